@@ -1,0 +1,31 @@
+"""Tests that take `device` run on the CPU, and on CUDA where there is one; `guarded` stands in for it elsewhere."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+
+class NoStrayTensors(TorchDispatchMode):
+    """With "meta" as the default device, a tensor made without `device=` is a meta tensor: refuse to use one."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if any(isinstance(x, torch.Tensor) and x.is_meta for x in tree_leaves((args, kwargs))):
+            raise AssertionError(f"{func} got a tensor that was made without device=")
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture(params=["cpu"] + ["cuda"] * torch.cuda.is_available())
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def guarded():
+    """guarded(f, *args) calls f where any tensor that does not follow its input's device raises."""
+
+    def call(function, *args, **kwargs):
+        with torch.device("meta"), NoStrayTensors():
+            return function(*args, **kwargs)
+
+    return call

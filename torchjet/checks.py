@@ -1,0 +1,106 @@
+"""Argument checks shared by the entry points. Each error says what was expected and what came."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """A finite floating-point tensor, with the device and dtype of `like` if that is given."""
+    if not isinstance(value, Tensor):
+        try:
+            # Lists and scalars are read as float64, since float32 would round map coordinates.
+            dtype = None if hasattr(value, "dtype") else torch.float64
+            if hasattr(value, "flags") and not (value.flags.c_contiguous and value.flags.writeable):
+                value = value.copy()
+            value = torch.as_tensor(value, dtype=dtype, device="cpu")
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be an array of numbers, got {type(value).__name__}: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    if like is not None:
+        value = value.to(like)
+    elif value.dtype not in (torch.float32, torch.float64):
+        value = value.to(torch.float32 if value.is_floating_point() else torch.float64)
+    require(value.isfinite(), f"{name} must be finite, got NaN or infinity")
+    return value
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Raise unless all of `condition` holds. This waits for the device; meta tensors hold no values and pass."""
+    if condition.device.type != "meta" and not bool(condition.all()):
+        raise ValueError(message)
+
+
+def as_points(value: Any, name: str = "points") -> Tensor:
+    """A cloud (N, D) of at least one point."""
+    points = as_tensor(value, name)
+    if points.ndim != 2 or 0 in points.shape:
+        raise ValueError(f"{name} must have shape (N, D) with N, D >= 1, got {tuple(points.shape)}")
+    return points
+
+
+def as_center(value: Any, like: Tensor | None = None) -> Tensor:
+    """Centres (*batch, D) with D >= 2; `like` is the cloud (N, D) that they lie in."""
+    center = as_tensor(value, "center", like)
+    if center.ndim == 0 or center.shape[-1] < 2:
+        raise ValueError(f"center must have shape (*batch, D) with D >= 2, got {tuple(center.shape)}")
+    if like is not None and center.shape[-1] != like.shape[-1]:
+        raise ValueError(f"center must have the points' {like.shape[-1]} coordinates, got {center.shape[-1]}")
+    return center
+
+
+def as_sigma(value: Any, center: Tensor) -> Tensor:
+    """One positive scale for each centre, (*batch), from a number, (*batch) or (*batch, 1, 1)."""
+    batch = center.shape[:-1]
+    if isinstance(value, int | float):
+        if not (math.isfinite(value) and value > 0):
+            raise ValueError(f"sigma must be positive and finite, got {value}")
+        return center.new_full(batch, value)
+    sigma = as_tensor(value, "sigma", center)
+    require(sigma > 0, "sigma must be positive, got a value <= 0")
+    if sigma.ndim == len(batch) + 2 and sigma.shape[-2:] == (1, 1):
+        sigma = sigma[..., 0, 0]
+    return _expand(sigma, batch, "sigma")
+
+
+def as_rays(directions: Any, weights: Any, center: Tensor) -> tuple[Tensor, Tensor]:
+    """Unit directions (*batch, S, D) and weights (*batch, S) that sum to one. Padding comes last and is zero.
+
+    Without weights, every non-zero direction counts the same.
+    """
+    batch, dim = center.shape[:-1], center.shape[-1]
+    v = as_tensor(directions, "directions", center)
+    if v.ndim < 2 or v.shape[-1] != dim or v.shape[-2] == 0:
+        raise ValueError(f"directions must have shape (*batch, S, {dim}) with S >= 1, got {tuple(v.shape)}")
+    v = _expand(v, (*batch, v.shape[-2], dim), "directions")
+    size = torch.linalg.vector_norm(v, dim=-1)
+    w = (size > 0).to(v.dtype) if weights is None else as_tensor(weights, "weights", center)
+    if w.shape[-1:] != size.shape[-1:]:
+        raise ValueError(f"weights must have shape (*batch, {size.shape[-1]}), one a direction, got {tuple(w.shape)}")
+    w = _expand(w, size.shape, "weights")
+    real = w > 0
+    require(w >= 0, "weights must be >= 0, got a negative one")
+    require(real[..., :-1] | ~real[..., 1:], "real branches must come first, got a weight of 0 before a positive one")
+    require(real[..., 0], "every junction needs a branch with a direction and a positive weight, got one with none")
+    require((size > 0) | ~real, "directions must be non-zero where the weight is positive, got a zero vector")
+    v = v * (real / size.where(real, 1))[..., None]
+    repeated = (v @ v.mT).triu(1) > 1 - 8 * torch.finfo(v.dtype).eps
+    require(~repeated, "directions must be distinct, got a repeated direction")
+    return v, w / w.sum(-1, keepdim=True)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or int(value) < least:
+        raise ValueError(f"{name} must be a whole number >= {least}, got {value!r}")
+    return int(value)
+
+
+def _expand(value: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
+    try:
+        return value.expand(shape)
+    except RuntimeError:
+        raise ValueError(f"{name} must broadcast to shape {tuple(shape)}, got {tuple(value.shape)}") from None

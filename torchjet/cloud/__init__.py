@@ -1,0 +1,1 @@
+"""Both stages from points: neighbourhoods, branch finding and the likelihood fit."""

@@ -1,0 +1,1 @@
+"""Ray moments, basis fields and the curved-branch model."""

@@ -1,0 +1,212 @@
+"""The result of every solver: a junction, or a batch of them, with its status."""
+
+import enum
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Status(enum.IntEnum):
+    """How a junction's solve ended. `OK` and `FULL_LINE` come with jets; the others with NaN."""
+
+    OK = 0
+    FULL_LINE = 1
+    TOO_FEW_POINTS = 2
+    NOT_CURVE_LIKE = 3
+    ILL_CONDITIONED = 4
+    NOT_CONVERGED = 5
+    NON_FINITE_SCORE = 6
+
+    @property
+    def message(self) -> str:
+        return _ADVICE[self][0]
+
+    @property
+    def remedy(self) -> str:
+        return _ADVICE[self][1]
+
+
+_ADVICE = {
+    Status.OK: ("solved", "Nothing to do."),
+    Status.FULL_LINE: (
+        "one curve passes through, so the centre cannot be placed along it",
+        "The rest of the result holds. If you expected a junction, move the centre closer to it.",
+    ),
+    Status.TOO_FEW_POINTS: (
+        "too few points near the centre",
+        "Check the centre and its units, or supply more points.",
+    ),
+    Status.NOT_CURVE_LIKE: (
+        "the data near the centre do not look like curves that meet in a point",
+        "Check the centre, or try a sigma between the branches' thickness and a tenth of their length.",
+    ),
+    Status.ILL_CONDITIONED: (
+        "the branches cannot be told apart",
+        "Merge branches that nearly coincide, drop those of negligible weight, or ask for fewer.",
+    ),
+    Status.NOT_CONVERGED: (
+        "the fit did not settle",
+        "Start from a better centre, or supply the branch count or directions.",
+    ),
+    Status.NON_FINITE_SCORE: (
+        "the score returned NaN or infinity",
+        "Check that sigma and the centre lie in the range that the score covers.",
+    ),
+}
+
+_PER_BRANCH = ("directions", "weights", "slopes", "curvatures", "slope_se", "curvature_se", "reach")
+_SHOWN_COORDINATES = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Junction:
+    """Tensors with the batch shape in front, in the data's units.
+
+    Real branches come first; padding is 0 in every field. What cannot be known is NaN.
+    """
+
+    center: Tensor  # (D,)
+    count: Tensor  # () real branches
+    directions: Tensor  # (S, D) unit vectors, pointing outward
+    weights: Tensor  # (S,) densities at the centre, summing to one
+    slopes: Tensor  # (S,) derivative of log density along the branch, 1 / length
+    curvatures: Tensor  # (S, D) derivative of the unit tangent, 1 / length
+    slope_se: Tensor  # (S,)
+    curvature_se: Tensor  # (S, D)
+    reach: Tensor  # (S,) how far along each branch the fit looked
+    sigma: Tensor  # () the scale at which the junction was read
+    thickness: Tensor  # () standard deviation of the data across a branch
+    condition: Tensor  # () condition number of the solve
+    status: Tensor  # () a Status value
+
+    @classmethod
+    def build(
+        cls, center: Tensor, directions: Tensor, weights: Tensor, sigma: Tensor, status: Tensor, **known: Tensor
+    ) -> "Junction":
+        """A result in which fields left out are NaN, padding is zeroed, and failed items have no jets."""
+        real = weights > 0
+        failed = status > Status.FULL_LINE
+        values = {"directions": directions, "weights": weights}
+        for name, like in [("slopes", weights), ("slope_se", weights), ("reach", weights)]:
+            values[name] = known.pop(name, like * math.nan).masked_fill(failed[..., None], math.nan)
+        for name in ("curvatures", "curvature_se"):
+            values[name] = known.pop(name, directions * math.nan).masked_fill(failed[..., None, None], math.nan)
+        values = {name: x.where(real if x.ndim == real.ndim else real[..., None], 0) for name, x in values.items()}
+        values["thickness"] = known.pop("thickness", sigma * math.nan).masked_fill(failed, math.nan)
+        values["condition"] = known.pop("condition", sigma * math.nan)
+        return cls(center=center, count=real.sum(-1), sigma=sigma, status=status.long(), **values, **known)
+
+    @classmethod
+    def cat(cls, parts: Sequence["Junction"]) -> "Junction":
+        """Join batches along their first axis, padding them to one branch count."""
+        slots = max(part.weights.shape[-1] for part in parts)
+        parts = [part.padded(slots) for part in parts]
+        return cls(**{f.name: torch.cat([getattr(part, f.name) for part in parts]) for f in fields(cls)})
+
+    @property
+    def shape(self) -> torch.Size:
+        """The batch shape."""
+        return self.status.shape
+
+    @property
+    def ok(self) -> Tensor:
+        return self.status == Status.OK
+
+    def angles(self) -> Tensor:
+        """Angles between the branches in radians, (*batch, S, S); NaN for padding."""
+        a, b = self.directions[..., :, None, :], self.directions[..., None, :, :]
+        real = self.weights > 0
+        # Unlike acos of the dot product, this keeps its digits near 0 and pi.
+        angle = 2 * torch.atan2((a - b).norm(dim=-1), (a + b).norm(dim=-1))
+        return angle.where(real[..., :, None] & real[..., None, :], math.nan)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Junction":
+        """Move or cast, as `Tensor.to` does; `count` and `status` stay integers."""
+        like = self.center.to(*args, **kwargs)
+        return self._map(lambda _, x: x.to(like) if x.is_floating_point() else x.to(like.device))
+
+    def reshape(self, shape: Sequence[int]) -> "Junction":
+        """The same junctions under another batch shape."""
+        batch = self.status.reshape(tuple(shape)).shape
+        return self._map(lambda _, x: x.reshape(batch + x.shape[len(self.shape) :]))
+
+    def padded(self, slots: int) -> "Junction":
+        """The same junctions with `slots` branch slots, which must be at least the largest count."""
+        extra, rank = slots - self.weights.shape[-1], self.weights.ndim
+        return self._map(
+            lambda name, x: torch.nn.functional.pad(x, (0, 0) * (x.ndim - rank) + (0, extra))
+            if name in _PER_BRANCH
+            else x
+        )
+
+    def __getitem__(self, index: Any) -> "Junction":
+        picks = torch.arange(self.status.numel(), device=self.status.device).reshape(self.shape)[index]
+        return self.reshape((-1,))._map(lambda _, x: x[picks])
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single junction has no length; its number of branches is .count")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator["Junction"]:
+        return (self[i] for i in range(len(self)))
+
+    def __eq__(self, other: object) -> bool:
+        """Equal in every value, NaN included, whatever the device or the amount of padding."""
+        if not isinstance(other, Junction):
+            return NotImplemented
+        slots = max(self.weights.shape[-1], other.weights.shape[-1])
+        pairs = zip(vars(self.padded(slots)).values(), vars(other.padded(slots)).values(), strict=True)
+        return all(
+            a.shape == b.shape and torch.allclose(a.double(), b.to(a.device).double(), 0, 0, equal_nan=True)
+            for a, b in pairs
+        )
+
+    def __repr__(self) -> str:
+        if not self.shape:
+            return _table(self.to("cpu"), "junction")
+        flat = self.reshape((-1,)).to("cpu")
+        return "\n\n".join(_table(item, f"junction {i}") for i, item in enumerate(flat)) or "no junctions"
+
+    def _map(self, change: Callable[[str, Tensor], Tensor]) -> "Junction":
+        return Junction(**{name: change(name, x) for name, x in vars(self).items()})
+
+
+def _table(item: Junction, title: str) -> str:
+    status, sigma = Status(int(item.status)), item.sigma.item()
+    # Two decimals past the scale of the fit, whatever the units.
+    decimals = max(0, 2 - math.floor(math.log10(sigma))) if 0 < sigma < math.inf else 4
+    lines = [f"{title} at {_vector(item.center, f'.{decimals}f')}: {status.name.lower().replace('_', ' ')}"]
+    if status != Status.OK:
+        lines.append(f"  {status.message[0].upper()}{status.message[1:]}. {status.remedy}")
+    if status > Status.FULL_LINE:
+        return "\n".join(lines)
+    count = int(item.count)
+    thickness = "" if item.thickness.isnan() else f", thickness {item.thickness.item():.3g}"
+    lines.append(f"  {count} {'branch' if count == 1 else 'branches'}, sigma {sigma:.3g}{thickness}")
+    rows = [["branch", "direction", "weight", "slope", "|curvature|", "reach"]]
+    for j in range(count):
+        slope = _estimate(item.slopes[j].item(), item.slope_se[j].item(), "+.3g")
+        bend = _estimate(item.curvatures[j].norm().item(), item.curvature_se[j].norm().item(), ".3g")
+        reach = "-" if item.reach[j].isnan() else f"{item.reach[j].item():.3g}"
+        rows.append([str(j), _vector(item.directions[j], "+.3f"), f"{item.weights[j].item():.3f}", slope, bend, reach])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if any("~0" in line for line in lines):
+        lines.append("  +- is one standard error; ~0 marks a value that cannot be told from zero")
+    return "\n".join(lines)
+
+
+def _vector(x: Tensor, spec: str) -> str:
+    shown = [format(value, spec) for value in x[:_SHOWN_COORDINATES].tolist()]
+    return "(" + ", ".join(shown + ["..."] * (len(x) > _SHOWN_COORDINATES)) + ")"
+
+
+def _estimate(value: float, error: float, spec: str) -> str:
+    if math.isnan(error):
+        return format(value, spec)
+    return f"{value:{spec}} +- {error:.2g}" + " ~0" * (abs(value) < 1.96 * error)

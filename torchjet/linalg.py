@@ -1,0 +1,126 @@
+"""Batched least squares and Levenberg-Marquardt, by Cholesky: on CUDA it is batched and never waits for the host."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Elements in one working array: about the cache on a CPU, enough to fill the cores elsewhere.
+_CPU_BUDGET, _DEVICE_BUDGET = 2**19, 2**26
+# The least share of a column's squared norm that may lie outside the span of the columns before it.
+_LEAST_PIVOT = 1e-13
+
+
+def chunks(total: int, elements_each: int, device: torch.device) -> Iterator[slice]:
+    """Slices of range(total) whose working arrays fit the device's memory budget."""
+    budget = _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
+    step = max(1, budget // max(1, elements_each))
+    return (slice(start, start + step) for start in range(0, max(1, total), step))
+
+
+def unit(x: Tensor) -> Tensor:
+    """x / |x| along the last axis; zero stays zero."""
+    size = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+    return x / size.where(size > 0, 1)
+
+
+class Factor(NamedTuple):
+    """Cholesky factor of a Gram matrix scaled to a unit diagonal."""
+
+    lower: Tensor  # (..., P, P)
+    scale: Tensor  # (..., P); 0 for an all-zero column, whose unknown is then 0
+    full_rank: Tensor  # (...,); where it is False, solutions are finite but mean nothing
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """gram^-1 rhs for rhs (..., P, K)."""
+        half = torch.linalg.solve_triangular(self.lower, self.scale[..., None] * rhs, upper=False)
+        return self.scale[..., None] * torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
+
+    def inverse(self) -> Tensor:
+        half = torch.linalg.solve_triangular(self.lower, torch.diag_embed(self.scale), upper=False)
+        return half.mT @ half
+
+    def log_det(self) -> Tensor:
+        """Log determinant of the Gram matrix over its non-zero columns."""
+        return 2 * (self.lower.diagonal(0, -2, -1) / self.scale.where(self.scale > 0, 1)).log().sum(-1)
+
+
+def factorize(gram: Tensor, damping: Tensor | float = 0.0) -> Factor:
+    """Factor gram + damping * diag(gram), for gram (..., P, P) and damping (..., 1)."""
+    diagonal = gram.diagonal(0, -2, -1)
+    used = diagonal != 0
+    scale = diagonal.where(used, 1).rsqrt() * used
+    scaled = gram * scale[..., :, None] * scale[..., None, :]
+    scaled.diagonal(0, -2, -1).add_((~used).to(gram.dtype) + damping)
+    lower, info = torch.linalg.cholesky_ex(scaled)
+    full_rank = (info == 0) & (lower.diagonal(0, -2, -1).square() > _LEAST_PIVOT).all(-1)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return Factor(lower.where(full_rank[..., None, None], identity), scale.where(full_rank[..., None], 0), full_rank)
+
+
+def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:
+    """argmin |design x - response| for design (..., M, P) and response (..., M, K), in float64.
+
+    One step of refinement wins back the digits that the normal equations lose.
+    """
+    design, response = design.double(), response.double()
+    factor = factorize(design.mT @ design)
+    solution = factor.solve(design.mT @ response)
+    return solution + factor.solve(design.mT @ (response - design @ solution)), factor
+
+
+class Quadratic(NamedTuple):
+    """A cost near a point, to second order. For residuals r with Jacobian J: |r|^2 / 2, J^T r and J^T J."""
+
+    cost: Tensor  # (B,)
+    gradient: Tensor  # (B, P)
+    hessian: Tensor  # (B, P, P), positive semi-definite; an unknown whose row is zero stays where it is
+
+
+def gauss_newton(residual: Tensor, jacobian: Tensor) -> Quadratic:
+    """The quadratic model of |residual|^2 / 2, for residual (B, M) and jacobian (B, M, P)."""
+    return Quadratic(0.5 * residual.square().sum(-1), (residual[:, None] @ jacobian)[:, 0], jacobian.mT @ jacobian)
+
+
+class Minimum(NamedTuple):
+    point: Tensor  # (B, P)
+    model: Quadratic  # at `point`
+    converged: Tensor  # (B,)
+
+
+def levenberg_marquardt(
+    expand: Callable[[Tensor], Quadratic],
+    start: Tensor,
+    *,
+    iterations: int = 30,
+    rtol: float = 1e-6,
+    atol: Tensor | float = 0.0,
+    damping: float = 1e-4,
+) -> Minimum:
+    """Minimise a batch of costs from `start` (B, P), waiting for the host once an iteration.
+
+    An item stops once its next step promises less than atol + rtol * |cost|, and then no longer moves, so its answer
+    does not depend on the rest of the batch.
+    """
+    point, model = start, expand(start)
+    lam = torch.full_like(model.cost, damping)
+    broken = ~model.cost.isfinite()
+    converged = torch.zeros_like(broken)
+    for _ in range(iterations):
+        factor = factorize(model.hessian, lam[:, None])
+        step = -factor.solve(model.gradient[..., None])[..., 0]
+        promised = -(step * (model.gradient + 0.5 * (model.hessian @ step[..., None])[..., 0])).sum(-1)
+        converged = converged | (factor.full_rank & (promised <= atol + rtol * model.cost.abs()))
+        moving = ~(converged | broken)
+        if not bool(moving.any()):
+            break
+        trial = expand(point + step)
+        gain = (model.cost - trial.cost) / promised
+        better = moving & (gain > 0)
+        point = torch.where(better[:, None], point + step, point)
+        model = Quadratic(
+            *(new.where(better.view(-1, *[1] * (new.ndim - 1)), old) for new, old in zip(trial, model, strict=True))
+        )
+        lam = lam * torch.where(better, (1 - (2 * gain - 1) ** 3).clamp(min=0.02), 10.0)
+    return Minimum(point, model, converged & ~broken)

@@ -1,0 +1,1 @@
+"""Score fields: from samples, by quadrature and from trained models."""

@@ -1,0 +1,1 @@
+"""First stage from a score: centre, branch count, directions and weights."""
