@@ -81,6 +81,7 @@ class Junction:
     sigma: Tensor  # () the scale at which the junction was read
     thickness: Tensor  # () standard deviation of the data across a branch
     condition: Tensor  # () condition number of the solve
+    singular_value: Tensor  # () smallest singular value of the two-scale design
     status: Tensor  # () a Status value
 
     @classmethod
@@ -91,13 +92,14 @@ class Junction:
         real = weights > 0
         failed = status > Status.FULL_LINE
         values = {"directions": directions, "weights": weights}
-        for name, like in [("slopes", weights), ("slope_se", weights), ("reach", weights)]:
-            values[name] = known.pop(name, like * math.nan).masked_fill(failed[..., None], math.nan)
+        unknown, unknowns = torch.full_like(sigma, math.nan), torch.full_like(directions, math.nan)
+        for name in ("slopes", "slope_se", "reach"):
+            values[name] = known.pop(name, unknowns[..., 0]).masked_fill(failed[..., None], math.nan)
         for name in ("curvatures", "curvature_se"):
-            values[name] = known.pop(name, directions * math.nan).masked_fill(failed[..., None, None], math.nan)
+            values[name] = known.pop(name, unknowns).masked_fill(failed[..., None, None], math.nan)
         values = {name: x.where(real if x.ndim == real.ndim else real[..., None], 0) for name, x in values.items()}
-        values["thickness"] = known.pop("thickness", sigma * math.nan).masked_fill(failed, math.nan)
-        values["condition"] = known.pop("condition", sigma * math.nan)
+        values["thickness"] = known.pop("thickness", unknown).masked_fill(failed, math.nan)
+        values |= {name: known.pop(name, unknown) for name in ("condition", "singular_value")}
         return cls(center=center, count=real.sum(-1), sigma=sigma, status=status.long(), **values, **known)
 
     @classmethod
@@ -129,6 +131,9 @@ class Junction:
         like = self.center.to(*args, **kwargs)
         return self._map(lambda _, x: x.to(like) if x.is_floating_point() else x.to(like.device))
 
+    def detach(self) -> "Junction":
+        return self._map(lambda _, x: x.detach())
+
     def reshape(self, shape: Sequence[int]) -> "Junction":
         """The same junctions under another batch shape."""
         batch = self.status.reshape(tuple(shape)).shape
@@ -137,11 +142,11 @@ class Junction:
     def padded(self, slots: int) -> "Junction":
         """The same junctions with `slots` branch slots, which must be at least the largest count."""
         extra, rank = slots - self.weights.shape[-1], self.weights.ndim
-        return self._map(
-            lambda name, x: torch.nn.functional.pad(x, (0, 0) * (x.ndim - rank) + (0, extra))
-            if name in _PER_BRANCH
-            else x
-        )
+        return self.map_branches(lambda x: torch.nn.functional.pad(x, (0, 0) * (x.ndim - rank) + (0, extra)))
+
+    def map_branches(self, change: Callable[[Tensor], Tensor]) -> "Junction":
+        """Apply `change` to every field that has a branch axis."""
+        return self._map(lambda name, x: change(x) if name in _PER_BRANCH else x)
 
     def __getitem__(self, index: Any) -> "Junction":
         picks = torch.arange(self.status.numel(), device=self.status.device).reshape(self.shape)[index]

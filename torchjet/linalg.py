@@ -1,33 +1,31 @@
 """Batched least squares and Levenberg-Marquardt, by Cholesky: on CUDA it is batched and never waits for the host."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-# Elements in one working array: about the cache on a CPU, enough to fill the cores elsewhere.
-_CPU_BUDGET, _DEVICE_BUDGET = 2**19, 2**26
+from .tensors import blend, choose, norm, unit
+
 # The least share of a column's squared norm that may lie outside the span of the columns before it.
 _LEAST_PIVOT = 1e-13
 
 
-def chunks(total: int, elements_each: int, device: torch.device) -> Iterator[slice]:
-    """Slices of range(total) whose working arrays fit the device's memory budget."""
-    budget = _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
-    step = max(1, budget // max(1, elements_each))
-    return (slice(start, start + step) for start in range(0, max(1, total), step))
-
-
-def unit(x: Tensor) -> Tensor:
-    """x / |x| along the last axis; zero stays zero."""
-    size = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
-    return x / size.where(size > 0, 1)
+def orthonormal_rows(rows: Tensor, floor: float = 1e-7) -> Tensor:
+    """Gram-Schmidt on rows (B, K, D) of about unit size. A row within `floor` of the span before it becomes zero."""
+    basis = rows[:, :0]
+    for row in rows.split(1, 1):
+        for _ in range(2):
+            row = row - row @ basis.mT @ basis
+        basis = torch.cat([basis, unit(row * (norm(row) > floor)[..., None])], 1)
+    return basis
 
 
 class Factor(NamedTuple):
     """Cholesky factor of a Gram matrix scaled to a unit diagonal."""
 
+    gram: Tensor  # (..., P, P), as given
     lower: Tensor  # (..., P, P)
     scale: Tensor  # (..., P); 0 for an all-zero column, whose unknown is then 0
     full_rank: Tensor  # (...,); where it is False, solutions are finite but mean nothing
@@ -40,6 +38,19 @@ class Factor(NamedTuple):
     def inverse(self) -> Tensor:
         half = torch.linalg.solve_triangular(self.lower, torch.diag_embed(self.scale), upper=False)
         return half.mT @ half
+
+    def singular_range(self, steps: int = 4) -> tuple[Tensor, Tensor]:
+        """Least and greatest singular value of the design, by power iteration: an SVD would wait for the host."""
+        with torch.no_grad():
+            probe = torch.arange(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device).square().cos()
+            small = self.scale * probe
+            large = self.gram.diagonal(0, -2, -1) * probe
+            for _ in range(steps):
+                small = self.solve(small[..., None])[..., 0]
+                large = (large[..., None, :] @ self.gram)[..., 0, :]
+            least = (norm(small) / norm(self.solve(small[..., None])[..., 0])).sqrt()
+            greatest = (norm((large[..., None, :] @ self.gram)[..., 0, :]) / norm(large)).sqrt()
+            return least.where(self.full_rank, 0), greatest
 
     def log_det(self) -> Tensor:
         """Log determinant of the Gram matrix over its non-zero columns."""
@@ -56,7 +67,7 @@ def factorize(gram: Tensor, damping: Tensor | float = 0.0) -> Factor:
     lower, info = torch.linalg.cholesky_ex(scaled)
     full_rank = (info == 0) & (lower.diagonal(0, -2, -1).square() > _LEAST_PIVOT).all(-1)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return Factor(lower.where(full_rank[..., None, None], identity), scale.where(full_rank[..., None], 0), full_rank)
+    return Factor(gram, choose(full_rank, lower, identity), scale.where(full_rank[..., None], 0), full_rank)
 
 
 def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:
@@ -77,6 +88,26 @@ class Quadratic(NamedTuple):
     gradient: Tensor  # (B, P)
     hessian: Tensor  # (B, P, P), positive semi-definite; an unknown whose row is zero stays where it is
 
+    def scaled(self, factor: Tensor) -> "Quadratic":
+        return Quadratic(self.cost * factor, self.gradient * factor[:, None], self.hessian * factor[:, None, None])
+
+    def penalized(self, offset: Tensor, precision: Tensor) -> "Quadratic":
+        """Plus sum(precision * offset^2) / 2, where offset (B, P) is the point less the prior's mean."""
+        pull = precision * offset
+        cost = self.cost + 0.5 * (pull * offset).sum(-1)
+        return Quadratic(cost, self.gradient + pull, self.hessian + torch.diag_embed(precision))
+
+    def marginal(self, kept: int) -> "Quadratic":
+        """The model of the first `kept` unknowns, with the others at their best."""
+        cross, tail = self.hessian[:, kept:, :kept], self.gradient[:, kept:, None]
+        factor = factorize(self.hessian[:, kept:, kept:])
+        step = factor.solve(tail)
+        return Quadratic(
+            self.cost - 0.5 * (tail * step).sum((1, 2)),
+            self.gradient[:, :kept] - (cross.mT @ step)[..., 0],
+            self.hessian[:, :kept, :kept] - cross.mT @ factor.solve(cross),
+        )
+
 
 def gauss_newton(residual: Tensor, jacobian: Tensor) -> Quadratic:
     """The quadratic model of |residual|^2 / 2, for residual (B, M) and jacobian (B, M, P)."""
@@ -96,7 +127,7 @@ def levenberg_marquardt(
     iterations: int = 30,
     rtol: float = 1e-6,
     atol: Tensor | float = 0.0,
-    damping: float = 1e-4,
+    damping: Tensor | float = 1e-4,
 ) -> Minimum:
     """Minimise a batch of costs from `start` (B, P), waiting for the host once an iteration.
 
@@ -104,7 +135,7 @@ def levenberg_marquardt(
     does not depend on the rest of the batch.
     """
     point, model = start, expand(start)
-    lam = torch.full_like(model.cost, damping)
+    lam = torch.zeros_like(model.cost) + damping
     broken = ~model.cost.isfinite()
     converged = torch.zeros_like(broken)
     for _ in range(iterations):
@@ -119,8 +150,6 @@ def levenberg_marquardt(
         gain = (model.cost - trial.cost) / promised
         better = moving & (gain > 0)
         point = torch.where(better[:, None], point + step, point)
-        model = Quadratic(
-            *(new.where(better.view(-1, *[1] * (new.ndim - 1)), old) for new, old in zip(trial, model, strict=True))
-        )
-        lam = lam * torch.where(better, (1 - (2 * gain - 1) ** 3).clamp(min=0.02), 10.0)
+        model = blend(better, trial, model)
+        lam = (lam * torch.where(better, (1 - (2 * gain - 1) ** 3).clamp(min=0.02), 10.0)).clamp(min=10 * _LEAST_PIVOT)
     return Minimum(point, model, converged & ~broken)

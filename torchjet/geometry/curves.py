@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..tensors import choose
 from .quadrature import gauss_legendre, integration, legendre, legendre_at_zero, projection
 
 # Gauss nodes at which the tangent is integrated into positions.
@@ -76,6 +77,13 @@ class Curves:
         sizes = [math.prod(part.shape[1:]) for part in (self.center, self.turn, self.density)]
         center, turn, density = vector.split(sizes, 1)
         return replace(self, center=center, turn=turn.view_as(self.turn), density=density.view_as(self.density))
+
+    def __getitem__(self, items: slice | Tensor) -> "Curves":
+        return Curves(*(x[items] for x in vars(self).values()))
+
+    def where(self, mask: Tensor, other: "Curves") -> "Curves":
+        """This junction where `mask` (B,) holds, else the other."""
+        return Curves(*(choose(mask, a, b) for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def with_terms(self, turn: int, density: int) -> "Curves":
         """The series cut, or padded with zeros, to these numbers of terms."""

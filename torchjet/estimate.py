@@ -1,0 +1,79 @@
+"""What both refined fits produce, and its way back to a `Junction` in the data's units."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .geometry.curves import Curves
+from .geometry.rays import is_full_line
+from .junction import Junction, Status
+from .linalg import factorize
+from .tangent.rays import fail
+from .tensors import choose, norm
+
+# Branches closer than this many radians, or lighter than this, are not separate branches.
+_LEAST_ANGLE, _LEAST_WEIGHT = 0.02, 1e-4
+
+
+class Estimate(NamedTuple):
+    """In the frame of the fit."""
+
+    center: Tensor  # (B, D)
+    directions: Tensor  # (B, S, D)
+    weights: Tensor  # (B, S)
+    slopes: Tensor  # (B, S)
+    curvatures: Tensor  # (B, S, D)
+    slope_variance: Tensor  # (B, S)
+    curvature_covariance: Tensor  # (B, S, D, D)
+    reach: Tensor  # (B, S)
+    thickness: Tensor  # (B,)
+    condition: Tensor  # (B,)
+    line_tolerance: Tensor  # (B,) how nearly opposite and equal two branches must be to pass for one curve
+
+    def variance(self) -> Tensor:
+        """(B,) summed over all jets."""
+        each = self.slope_variance + self.curvature_covariance.diagonal(0, -2, -1).sum(-1)
+        return each.where(self.weights > 0, 0).sum(-1)
+
+    def junction(
+        self, origin: Tensor, unit: Tensor, axes: Tensor | None, sigma: Tensor, status: Tensor, rough: Tensor
+    ) -> Junction:
+        """For the frame x = origin + unit * (y @ axes). A failed item has no branches, and keeps its rough centre."""
+        real = self.weights > 0
+        crowded = ((self.directions @ self.directions.mT).triu(1) > 1 - _LEAST_ANGLE**2 / 2).any((1, 2))
+        status = fail(status, is_full_line(self.directions, self.weights, self.line_tolerance), Status.FULL_LINE)
+        status = fail(status, crowded | (real & (self.weights < _LEAST_WEIGHT)).any(-1), Status.ILL_CONDITIONED)
+        total = self.variance() + norm(self.center) + self.slopes.sum(-1) + self.curvatures.sum((1, 2))
+        status = fail(status, ~total.isfinite(), Status.ILL_CONDITIONED)
+        solved, size = status <= Status.FULL_LINE, unit[:, None]
+        center, directions, curvatures = self.center[:, None], self.directions, self.curvatures
+        variance = self.curvature_covariance.diagonal(0, -2, -1)
+        if axes is not None:
+            center, directions, curvatures = center @ axes, directions @ axes, curvatures @ axes
+            variance = (self.curvature_covariance @ axes[:, None] * axes[:, None]).sum(2)
+        return Junction.build(
+            choose(solved, origin + size * center[:, 0], rough),
+            directions,
+            self.weights.where(solved[:, None], 0),
+            sigma,
+            status,
+            slopes=self.slopes / size,
+            curvatures=curvatures / size[..., None],
+            slope_se=self.slope_variance.sqrt() / size,
+            curvature_se=variance.clamp(min=0).sqrt() / size[..., None],
+            reach=self.reach * size,
+            thickness=self.thickness * unit,
+            condition=self.condition.where(solved, torch.nan),
+        )
+
+
+def summarize(
+    curves: Curves, slope_variance: Tensor, covariance: Tensor, reach: Tensor, thickness: Tensor, tolerance: Tensor
+) -> Estimate:
+    """From fitted curves and the covariance of at least their centre and `turn`."""
+    sd = covariance.diagonal(0, -2, -1).sqrt()
+    sd = sd.where(sd > 0, 1)
+    least, greatest = factorize(covariance / sd[:, :, None] / sd[:, None], 1e-12).singular_range()
+    bend = curves.curvature_covariance(covariance)
+    return Estimate(curves.center, *curves.jets(), slope_variance, bend, reach, thickness, greatest / least, tolerance)

@@ -1,0 +1,1 @@
+"""Point files in, result files out."""

@@ -1,0 +1,40 @@
+"""Writes that leave either the old file or the new one, never half of either."""
+
+import contextlib
+import csv
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path beside `path` that takes its place when the block ends without an error."""
+    if Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir()):
+        # A pipe or a device cannot be replaced, only written to.
+        yield Path(path)
+        return
+    target = Path(path).resolve()
+    if target.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_csv(path: PathLike, rows: Sequence[Mapping[str, Any]], header: Sequence[str] = ()) -> None:
+    """Columns are `header`, then any other key in order of appearance."""
+    names = dict.fromkeys([*header, *(name for row in rows for name in row)])
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(names))
+        writer.writeheader()
+        writer.writerows(rows)

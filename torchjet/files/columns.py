@@ -1,0 +1,84 @@
+"""Which columns of a table are coordinates. Where that is in doubt, ask; never guess in silence."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+_AXES = [
+    ("x", "y", "z"),
+    ("easting", "northing", "elevation"),
+    ("longitude", "latitude"),
+    ("lon", "lat"),
+    ("lng", "lat"),
+    ("long", "lat"),
+]
+_NOT_COORDINATES = re.compile(
+    r"(id|ids|fid|uid|idx|index|unnamed|no|nr|number|label|class|cluster|group|type|track|branch|parent|frame|event"
+    r"|time|timestamp|date|weight|radius|intensity|count)\d*"
+)
+# Wider tables hold features or pixels, where whole numbers are ordinary.
+_WIDEST_TO_INSPECT = 16
+_FEW_LABELS = 12
+
+
+def requested(wanted: Sequence[str | int], names: list[str] | None, width: int) -> list[int]:
+    """Columns by name, in any case, or by position from 0."""
+    lowered, chosen = [name.lower() for name in names or []], []
+    for item in (str(item).strip() for item in wanted):
+        if lowered.count(item.lower()) > 1:
+            raise ValueError(f"several columns are named {item!r}; choose by position, from 0")
+        if item.lower() in lowered:
+            chosen.append(lowered.index(item.lower()))
+        elif item.isdecimal() and int(item) < width:
+            chosen.append(int(item))
+        else:
+            have = f"{', '.join(names[:20])} or " if names else ""
+            raise ValueError(f"there is no column {item!r}; choose from {have}positions 0 to {width - 1}")
+    if len(set(chosen)) != len(chosen):
+        raise ValueError(f"columns must be distinct, got {', '.join(map(str, wanted))}")
+    return chosen
+
+
+def named_axes(names: list[str]) -> list[int] | None:
+    """The columns named like x, y and z (`X (m)`, `pos_x`), in that order, if the header has them."""
+    for axes in _AXES:
+        exact = [[c for c, name in enumerate(names) if name.lower() == axis] for axis in axes]
+        loose = [[c for c, name in enumerate(names) if axis in _words(name)] for axis in axes]
+        found = [a or b for a, b in zip(exact, loose, strict=True)]
+        if found[0] and found[1]:
+            if any(len(matches) > 1 for matches in found):
+                rivals = ", ".join(names[c] for matches in found for c in matches)
+                raise ValueError(f"several columns could be the same axis ({rivals}); choose with --columns")
+            return [matches[0] for matches in found if matches]
+    return None
+
+
+def has_label_name(name: str) -> bool:
+    return not name or any(_NOT_COORDINATES.fullmatch(word) for word in _words(name))
+
+
+def coordinates_among(values: np.ndarray, labels: list[str]) -> list[int]:
+    """Columns of values (N, C) less any running index. One that may be a label is an error."""
+    if not 2 < values.shape[1] <= _WIDEST_TO_INSPECT:
+        columns = list(range(values.shape[1]))
+        return [c for c in columns if c > 0 or not _is_index(values[:, 0])]
+    kept = [c for c in range(values.shape[1]) if not _is_index(values[:, c])]
+    finite = {c: values[np.isfinite(values[:, c]), c] for c in kept}
+    whole = [c for c in kept if (finite[c] == finite[c].round()).all()]
+    distinct = {c: len(np.unique(finite[c])) for c in kept}
+    for c in kept if len(kept) > 2 else []:
+        rising = len(finite[c]) > _FEW_LABELS and (np.diff(finite[c]) > 0).all()
+        few = distinct[c] <= _FEW_LABELS < max(distinct.values())
+        if distinct[c] > 1 and (few or (c in whole and (rising or len(whole) < len(kept)))):
+            others = ",".join(label for k, label in enumerate(labels) if k in kept and k != c)
+            raise ValueError(f"column {labels[c]} may be an id or a label; choose with --columns, as in {others}")
+    return kept
+
+
+def _is_index(column: np.ndarray) -> bool:
+    return len(column) > 2 and column[0] == np.round(column[0]) and bool((np.diff(column) == 1).all())
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())

@@ -1,0 +1,130 @@
+"""Junctions as JSON, which loads back, and as CSV with a row a branch."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..junction import Junction, Status
+from .atomic import PathLike, replacing, write_csv
+
+FORMAT = 1
+_JUNCTION_KEYS = ("sigma", "thickness", "condition", "singular_value")
+_BRANCH_KEYS = {
+    "direction": "directions",
+    "weight": "weights",
+    "slope": "slopes",
+    "slope_se": "slope_se",
+    "curvature": "curvatures",
+    "curvature_se": "curvature_se",
+    "reach": "reach",
+}
+_VECTORS = ("direction", "curvature", "curvature_se")
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def save_junctions(junctions: Junction, path: PathLike) -> None:
+    """Write CSV if the name ends in .csv, else JSON. The write is atomic."""
+    if Path(path).suffix.lower() == ".csv":
+        save_csv(junctions, path)
+    else:
+        save_json(junctions, path)
+
+
+def save_json(junctions: Junction, path: PathLike, source: dict[str, Any] | None = None) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(to_json(junctions, source) + "\n", encoding="utf-8")
+
+
+def to_json(junctions: Junction, source: dict[str, Any] | None = None) -> str:
+    """Strict JSON: what cannot be known is null. `source` describes the input."""
+    document = {
+        "format": FORMAT,
+        **({"source": source} if source else {}),
+        "shape": list(junctions.shape),
+        "dimension": junctions.center.shape[-1],
+        "dtype": str(junctions.center.dtype).removeprefix("torch."),
+        "junctions": _records(junctions),
+    }
+    return json.dumps(document, allow_nan=False)
+
+
+def save_csv(junctions: Junction, path: PathLike) -> None:
+    """A junction without branches still gets one row, for its status."""
+    axes = range(junctions.center.shape[-1])
+    header = ["junction", "status", *(f"center_{d}" for d in axes), *_JUNCTION_KEYS, "branch"]
+    for key in _BRANCH_KEYS:
+        header += [f"{key}_{d}" for d in axes] if key in _VECTORS else [key]
+    rows = []
+    for i, record in enumerate(_records(junctions)):
+        branches = [{"branch": j, **branch} for j, branch in enumerate(record.pop("branches"))]
+        rows += [_flattened({"junction": i, **record, **branch}) for branch in branches or [{}]]
+    write_csv(path, rows, header)
+
+
+def load_junctions(path: PathLike) -> Junction:
+    """The junctions in a JSON file that torchjet wrote, on the CPU."""
+    try:
+        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        version = document["format"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not torchjet's result JSON: {error!r}") from None
+    if version != FORMAT:
+        raise ValueError(f"{path} has result format {version!r}, and this torchjet reads {FORMAT}; upgrade torchjet")
+    try:
+        return _from_document(document)
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from None
+
+
+def _from_document(document: dict[str, Any]) -> Junction:
+    records, dtype = document["junctions"], _DTYPES[document.get("dtype", "float64")]
+    dim = document.get("dimension") or len(records[0]["center"])
+    counts = [len(record["branches"]) for record in records]
+    slots = max([1, *counts])
+
+    def tensor(values: list[Any], *shape: int) -> torch.Tensor:
+        return torch.tensor(_swapped(values, math.nan), dtype=dtype).reshape(len(records), *shape)
+
+    fields = {key: tensor([record.get(key) for record in records]) for key in _JUNCTION_KEYS}
+    for key, name in _BRANCH_KEYS.items():
+        zero, shape = ([0.0] * dim, (slots, dim)) if key in _VECTORS else (0.0, (slots,))
+        rows = [[branch.get(key) for branch in record["branches"]] for record in records]
+        fields[name] = tensor([row + [zero] * (slots - len(row)) for row in rows], *shape)
+    return Junction(
+        center=tensor([record["center"] for record in records], dim),
+        count=torch.tensor(counts, dtype=torch.long),
+        status=torch.tensor([Status[record["status"].upper()] for record in records], dtype=torch.long),
+        **fields,
+    ).reshape(document.get("shape", [len(records)]))
+
+
+def _records(junctions: Junction) -> list[dict[str, Any]]:
+    lists = {name: _swapped(x.tolist(), None) for name, x in vars(junctions.reshape((-1,))).items()}
+    return [
+        {
+            "center": lists["center"][i],
+            "status": Status(status).name.lower(),
+            **{key: lists[key][i] for key in _JUNCTION_KEYS},
+            "branches": [
+                {key: lists[name][i][j] for key, name in _BRANCH_KEYS.items()} for j in range(lists["count"][i])
+            ],
+        }
+        for i, status in enumerate(lists["status"])
+    ]
+
+
+def _swapped(value: Any, unknown: float | None) -> Any:
+    """Nested lists with None and non-finite numbers replaced by `unknown`."""
+    if isinstance(value, list):
+        return [_swapped(item, unknown) for item in value]
+    return value if value is not None and math.isfinite(value) else unknown
+
+
+def _flattened(row: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        flat |= {f"{key}_{d}": x for d, x in enumerate(value)} if isinstance(value, list) else {key: value}
+    return flat

@@ -1,0 +1,116 @@
+"""The refined fit to a noisy score: grow each tube while the model holds, then weigh how smooth the branches are."""
+
+import torch
+from torch import Tensor
+
+from ..estimate import Estimate, summarize
+from ..geometry.smoothness import GRID, average, density_precision, turn_precision
+from ..junction import Status
+from ..linalg import Quadratic, factorize
+from ..scores.query import Field
+from ..tensors import blend, norm
+from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, loose_prior, place_tubes
+
+_GROWTH, _ROUNDS = 1.6, 4
+_STOPS = 40
+_GROWING_TERMS, _FINAL_TERMS = 3, 6
+_MOST_UNKNOWNS = 1000
+# Curves run this many widths past the last query, and coarse queries stay this far short of it.
+_TAIL, _COARSE_MARGIN = 4.0, 2.7
+_LEAST_REACH = 2.0
+# A query whose misfit is this many times the typical one marks an end, a kink or another junction.
+_BREAK = 5.0
+# Precisions tried for the density's ripple, relative to the queries' noise.
+_RIPPLE_PRECISIONS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
+# A network's errors are smooth: about this many neighbouring queries share one.
+_SHARED_ERROR = 6.0
+
+
+def fit_long_tubes(
+    field: Field, fit: TubeFit, reach: Tensor, status: Tensor, seed: int
+) -> tuple[Estimate, TubeFit, Tensor]:
+    """From a low-order fit on tubes of length `reach` (B, S)."""
+    per_term = fit.curves.frames.shape[1] * field.dim
+    terms = max(_GROWING_TERMS, min(_FINAL_TERMS, _MOST_UNKNOWNS // per_term))
+    fit = fit._replace(curves=fit.curves.with_terms(_GROWING_TERMS, _GROWING_TERMS))
+    fit, reach, status = _grow(field, fit, reach, status, seed)
+    fit = _spanning(fit, reach, reach)
+    fine, status = place_tubes(field, fit, reach, _STOPS, status, seed + 1)
+    scale = field.offered(2.0).clamp(min=1)
+    short = reach - _COARSE_MARGIN * (scale[:, None] - 1)
+    coarse, status = place_tubes(field, fit, short.clamp(min=1), _STOPS // 2, status, seed + 2, scale)
+    # The coarse scale sees every branch from the centre, so one short branch rules it out.
+    roomy = ((short > _LEAST_REACH) | ~fit.curves.real).all(-1, keepdim=True)
+    tubes = Tubes(*(torch.cat(x, 1) for x in zip(fine, coarse._replace(used=coarse.used & roomy), strict=True)))
+    fit = fit._replace(curves=fit.curves.with_length(reach + _TAIL * fit.width + scale[:, None] - 1))
+    fit = fit_tubes(fit._replace(curves=fit.curves.with_terms(terms, terms)), tubes, fit.rms + 1e-9)
+    return _weigh_smoothness(fit, tubes, reach), fit, status
+
+
+def _spanning(fit: TubeFit, known: Tensor, reach: Tensor) -> TubeFit:
+    """Curves long enough for queries up to `reach`, carried on from the part that queries have pinned down."""
+    return fit._replace(curves=fit.curves.with_length(known).with_length(reach + _TAIL * fit.width))
+
+
+def _grow(field: Field, fit: TubeFit, reach: Tensor, status: Tensor, seed: int) -> tuple[TubeFit, Tensor, Tensor]:
+    growing = fit.curves.real & (status == Status.OK)[:, None]
+    noise = fit.rms + 1e-9
+    for _ in range(_ROUNDS):
+        active, wanted = growing.any(-1), torch.where(growing, _GROWTH * reach, reach)
+        trial = _spanning(fit, reach, wanted)
+        tubes, status = place_tubes(field, trial, wanted, _STOPS, status, seed)
+        trial = fit_tubes(trial, tubes, noise, robust=True, rtol=1e-2)
+        misfit = norm(TubeModel(trial.curves, tubes).misfit(trial.vector()))
+        typical = misfit.where(tubes.used, torch.nan).nanmedian(-1).values.nan_to_num(1) * 1.3
+        noise = torch.where(active, typical.minimum(2 * noise) + 1e-9, noise)
+        # Near the centre a misfit is the score's own fault, and no reason to stop.
+        broken = (misfit > _BREAK * noise[:, None]) & (tubes.along > (_LEAST_REACH + 1) * fit.width)
+        first = tubes.along.where(broken, torch.inf).unflatten(1, (-1, _STOPS)).amin(-1)
+        reach = torch.where(growing, (first - 1.5 * fit.width).clamp(min=_LEAST_REACH).minimum(wanted), reach)
+        fit, growing = trial._replace(rms=noise).where(active, fit), growing & first.isinf()
+        if not bool(growing.any()):
+            break
+    return fit, reach, status
+
+
+def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
+    curves, point = fit.curves, fit.vector()
+    model = _likelihood(fit, tubes)
+    mean, loose = loose_prior(fit)
+    start, sizes = curves.center.shape[1], (curves.turn[0].numel(), curves.density[0].numel())
+    posteriors = []
+    for precision, size in zip((turn_precision(curves, GRID), density_precision(curves, GRID)), sizes, strict=True):
+        others = loose.clone()
+        others[:, start : start + size] = 0
+        posteriors.append(average(model.penalized(point - mean, others), point, precision, start))
+        start += size
+    (shape, covariance), (mass, mass_covariance) = posteriors
+    cut = curves.center.shape[1] + sizes[0]
+    best = curves.with_vector(torch.cat([shape[:, :cut], mass[:, cut:-1]], 1))
+    thickness, tolerance = shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms
+    return summarize(best, best.slope_variance(mass_covariance), covariance, reach, thickness, tolerance)
+
+
+def _likelihood(fit: TubeFit, tubes: Tubes) -> Quadratic:
+    """The negative log likelihood under two kinds of noise, with their sizes chosen by marginal likelihood.
+
+    A score learned from samples inherits their counting noise: a white ripple on each branch's log density, whose
+    effect on the queries is far from white. The rest is taken as noise on each query.
+    """
+    point, (mean, loose), curves = fit.vector(), loose_prior(fit), fit.curves
+    modes = 32 if curves.real.shape[1] <= 8 else 16
+    full = TubeModel(curves, tubes).expand(point, ripple=modes)
+    rows, size = (tubes.used.sum(-1) * tubes.y.shape[2] - point.shape[1] / 2).clamp(min=1), point.shape[1]
+    best, least = None, torch.full_like(fit.rms, torch.inf)
+    for strength in _RIPPLE_PRECISIONS:
+        ripple = (strength * curves.length / 16).repeat_interleave(modes, 1)
+        precision = torch.nn.functional.pad(ripple, (size, 0))
+        model = full.penalized(0 * precision, precision).marginal(size)
+        held = model.penalized(point - mean, loose * fit.rms[:, None].square() + 1e-18)
+        squared = 2 * held.marginal(0).cost.clamp(min=1e-24)
+        volume = factorize(full.hessian[:, size:, size:] + torch.diag_embed(ripple)).log_det() - ripple.log().sum(-1)
+        deviance = rows * squared.log() + volume + factorize(held.hessian).log_det()
+        model = model.scaled(rows / (squared * _SHARED_ERROR))
+        best, least = model if best is None else blend(deviance < least, model, best), deviance.minimum(least)
+    assert best is not None
+    return best

@@ -1,0 +1,143 @@
+"""Pictures of junctions: the whole cloud, and close-ups with error bands and the density along each branch."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .checks import as_points
+from .files.atomic import PathLike, replacing
+from .junction import Junction, Status
+from .tensors import norm, unit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FORMATS = (".png", ".svg", ".pdf")
+_MOST_DRAWN = 60_000
+_BINS = 12
+_Z95 = 1.96
+
+
+def check_picture_path(path: PathLike) -> None:
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"a picture's name must end in {', '.join(FORMATS)}, got {str(path)!r}")
+
+
+def save_figure(figure: "Figure", path: PathLike) -> None:
+    check_picture_path(path)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=110)
+
+
+def plot(junctions: Junction, points: Any = None, path: PathLike | None = None, *, closeups: int = 4) -> "Figure":
+    """A matplotlib figure, saved to `path` if given. Close-ups show the best-measured junctions.
+
+    Each branch is drawn as the arc that its jet implies, with a 95% band. Past two dimensions, each panel is a
+    projection on its own principal plane.
+    """
+    from matplotlib.figure import Figure
+
+    found = junctions.reshape((-1,)).to("cpu", torch.float64).detach()
+    dim = found.center.shape[-1]
+    cloud = found.center[:0] if points is None else as_points(points).detach().to("cpu", torch.float64)
+    if cloud.shape[1] != dim:
+        raise ValueError(f"points must have the junctions' {dim} coordinates, got {cloud.shape[1]}")
+    solved = (found.status <= Status.FULL_LINE).nonzero()[:, 0]
+    shown = solved[found.slope_se[solved].amax(-1).nan_to_num(math.inf).argsort(stable=True)[:closeups]].tolist()
+    figure = Figure(figsize=(6.4 + 3.3 * len(shown), 6.4), layout="constrained")
+    grid = figure.add_gridspec(2, 1 + len(shown), width_ratios=[1.9] + [1] * len(shown), height_ratios=[1.25, 1])
+    _overview(figure.add_subplot(grid[:, 0]), found, cloud, shown)
+    for column, i in enumerate(shown, 1):
+        _closeup(figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]), found[i], cloud, i)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _plane(spread: Tensor) -> Tensor:
+    """(D, 2): the axes themselves in the plane, else the principal plane of the rows."""
+    identity = torch.eye(spread.shape[1], dtype=spread.dtype)
+    if spread.shape[1] == 2 or len(spread) < 2:
+        return identity[:, :2]
+    return torch.linalg.svd(spread[:: max(1, len(spread) // 2000)], full_matrices=False).Vh[:2].T
+
+
+def _scatter(axes: "Axes", xy: Tensor) -> None:
+    xy = xy[:: max(1, len(xy) // _MOST_DRAWN)]
+    size = min(6.0, max(0.5, 4000 / max(1, len(xy))))
+    axes.scatter(*xy.T.numpy(), s=size, c="0.55", linewidths=0, rasterized=True)
+
+
+def _reach(item: Junction) -> Tensor:
+    return item.reach.where(item.reach.isfinite(), 4 * item.sigma[..., None])
+
+
+def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:
+    """Arc lengths (*batch, S, n) and offsets from the centre (*batch, S, n, D)."""
+    r = _reach(item)[..., None] * torch.linspace(0, 1, steps, dtype=torch.float64)
+    k = item.curvatures.nan_to_num()
+    turn = (r * norm(k)[..., None] / math.pi)[..., None]
+    along, across = r[..., None] * turn.sinc(), 0.5 * (r[..., None] * (turn / 2).sinc()).square()
+    return r, along * item.directions[..., None, :] + across * k[..., None, :]
+
+
+def _overview(axes: "Axes", found: Junction, cloud: Tensor, shown: list[int]) -> None:
+    from matplotlib.collections import LineCollection
+
+    arcs = (found.center[:, None, None] + _arcs(found, 16)[1])[found.weights > 0]
+    spread = cloud if len(cloud) else arcs.flatten(0, 1)
+    plane = _plane(spread - spread.mean(0))
+    _scatter(axes, cloud @ plane)
+    axes.add_collection(LineCollection(list((arcs @ plane).numpy()), colors="C0", linewidths=1.1))
+    centers = found.center @ plane
+    axes.scatter(*centers.T.numpy(), s=16, c=["C3" if ok else "C1" for ok in found.ok], zorder=3)
+    for i in shown:
+        axes.annotate(str(i), tuple(centers[i].tolist()), (5, 5), textcoords="offset points", weight="bold")
+    title = f"{len(found) or 'no'} junction{'s' * (len(found) != 1)}"
+    axes.set_title(title + f" (projected from {len(plane)}-D)" * (len(plane) > 2))
+    axes.set_aspect("equal", "datalim")
+
+
+def _closeup(axes: "Axes", below: "Axes", item: Junction, cloud: Tensor, index: int) -> None:
+    count = int(item.count)
+    r, arcs = (x[:count] for x in _arcs(item, 8 * _BINS + 1))
+    radius = 1.15 * norm(arcs).max().item()
+    near = cloud - item.center
+    near = near[norm(near) < radius * 1.42]
+    near = near[:: max(1, len(near) // _MOST_DRAWN)]
+    plane = _plane(arcs.flatten(0, 1))
+    _scatter(axes, near @ plane)
+    gap, node = torch.cdist(near, arcs.flatten(0, 1)).min(-1)
+    # An arc only approximates its branch far out, so the tube that gathers its points widens.
+    tube = item.thickness.nan_to_num() * (2 + math.sqrt(len(plane))) + item.sigma + 0.15 * r.flatten()[node]
+    node = node[gap < tube]
+    for j in range(count):
+        line, color = arcs[j] @ plane, f"C{j % 10}"
+        normal = unit(torch.gradient(line, dim=0)[0].flip(-1) * torch.tensor([-1.0, 1.0]))
+        band = normal * (0.5 * _Z95 * norm(item.curvature_se[j].nan_to_num()) * r[j].square())[:, None]
+        axes.fill(*torch.cat([line + band, (line - band).flip(0)]).T.numpy(), color=color, alpha=0.25, lw=0)
+        axes.plot(*line.T.numpy(), color=color, lw=1.2)
+        _density(below, item, j, r[j], node[node // r.shape[1] == j] % r.shape[1], color)
+    axes.set(xlim=(-radius, radius), ylim=(-radius, radius), aspect="equal")
+    axes.set_title(f"junction {index}: arcs of the jets, 95% bands", fontsize=9)
+    below.set(xlabel="distance along the branch", ylabel="density, relative to the centre")
+    below.set_ylim(0, min(3.0, below.get_ylim()[1]))
+    below.legend(fontsize=7, title="slope", title_fontsize=7)
+
+
+def _density(axes: "Axes", item: Junction, j: int, r: Tensor, nodes: Tensor, color: str) -> None:
+    slope, error = item.slopes[j].nan_to_num(), item.slope_se[j]
+    label = f"{slope:+.2g}" + f" \u00b1 {error:.1g}" * bool(error.isfinite())
+    axes.plot(r.numpy(), (slope * r).exp().numpy(), color=color, lw=1.2, label=label)
+    low, high = (((slope + sign * _Z95 * error.nan_to_num()) * r).exp().numpy() for sign in (-1, 1))
+    axes.fill_between(r.numpy(), low, high, color=color, alpha=0.15, lw=0)
+    nodes = nodes[nodes < len(r) - 1]
+    if len(nodes) >= 2 * _BINS:
+        counts, middles = torch.bincount(nodes // 8, minlength=_BINS).double(), r[4::8]
+        # The jet is a statement about the centre, so the counts are scaled to it over the first third.
+        level = counts[: _BINS // 3].sum() / (slope * middles[: _BINS // 3]).exp().sum()
+        axes.plot(middles.numpy(), (counts / level).numpy(), ".", color=color, ms=4)

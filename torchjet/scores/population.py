@@ -1,0 +1,65 @@
+"""The score of a known measure on curves, by Gauss-Legendre quadrature."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.quadrature import gauss_legendre
+from ..tensors import chunks
+from .query import as_query
+
+# Eight nodes in every two sigma integrate a Gaussian to about 1e-12.
+_PANEL_NODES, _PANEL_SIGMAS = 8, 2.0
+_MOST_PANELS = 2**14
+
+
+class PopulationScore:
+    """The score of branches of a given length, widened by a Gaussian thickness.
+
+    `branches` takes arc lengths (n,) to offsets from the centre (*batch, S, n, D) and log densities (*batch, S, n).
+    """
+
+    def __init__(
+        self, center: Tensor, branches: Callable[[Tensor], tuple[Tensor, Tensor]], length: float, thickness: float = 0.0
+    ) -> None:
+        self.center, self.branches, self.length, self.thickness = center, branches, length, thickness
+        self._rules: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __call__(self, x: Any, sigma: Any) -> Tensor:
+        x, sigma = as_query(x, sigma, self.center.shape[-1])
+        batch, dim = self.center.shape[:-1], x.shape[-1]
+        if x.shape[: len(batch)] != batch:
+            raise ValueError(f"x must start with the batch shape {tuple(batch)}, got {tuple(x.shape)}")
+        variance = (sigma.square() + self.thickness**2).reshape(batch.numel(), -1, 1)
+        y = x.double().reshape(batch.numel(), -1, dim) - self.center.reshape(-1, 1, dim)
+        nodes, keys = self._rule(variance.min().sqrt().item())
+        queries = torch.cat([y / variance, 1 / variance, torch.ones_like(variance)], -1)
+        means = [
+            torch.cat([_mean(queries[i, m], keys[i], nodes[i]) for m in chunks(y.shape[1], keys.shape[2], y.device)], 1)
+            for i in chunks(len(y), y.shape[1] * keys.shape[2], y.device)
+        ]
+        return ((torch.cat(means) - y) / variance).reshape(x.shape).to(x)
+
+    def _rule(self, sigma: float) -> tuple[Tensor, Tensor]:
+        panels = 2 ** math.ceil(math.log2(max(8, self.length / (_PANEL_SIGMAS * sigma))))
+        if panels > _MOST_PANELS:
+            least = self.length / (_PANEL_SIGMAS * _MOST_PANELS)
+            raise ValueError(f"sigma must be at least {least:.3g} for this quadrature, got {sigma:.3g}")
+        if panels not in self._rules:
+            t, dt = gauss_legendre(_PANEL_NODES, self.center.double(), panels)
+            offsets, log_density = self.branches(t * self.length)
+            nodes = offsets.reshape(self.center.shape[:-1].numel(), -1, offsets.shape[-1])
+            log_mass = (log_density + dt.log()).reshape(len(nodes), -1, 1).clamp(min=-1e30)
+            keys = torch.cat([nodes, -0.5 * nodes.square().sum(-1, keepdim=True), log_mass], -1)
+            self._rules[panels] = nodes, keys.mT.contiguous()
+        return self._rules[panels]
+
+
+def _mean(queries: Tensor, keys: Tensor, nodes: Tensor) -> Tensor:
+    logits = queries @ keys
+    # The clamp keeps exp out of its slow subnormal range.
+    weights = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-100).exp()
+    return weights @ nodes / weights.sum(-1, keepdim=True)

@@ -1,0 +1,64 @@
+"""The planar first stage of Zhao and Ni: Fourier moments on a shell, Toeplitz rank and a matrix pencil."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_center, as_count, as_sigma
+from ..geometry.rays import ray_moments
+from ..junction import Junction
+from ..linalg import least_squares
+from ..scores.query import Field, Score
+from .rays import Rays, finite_target
+
+_SHELL_RADIUS, _SHELL_POINTS = 3.0, 128
+_HIGHEST_MOMENT = 7
+# Toeplitz eigenvalues under this share of the largest are taken for the finite-scale remainder or for noise.
+_RANK_THRESHOLD = 0.03
+
+
+def fourier_rays(score: Score, center: Any, sigma: Any, branches: int | None = None) -> Junction:
+    """Directions and weights around a centre that is taken as exact, in the plane; the count too unless given."""
+    center = as_center(center)
+    if center.shape[-1] != 2:
+        raise ValueError(f"the Fourier first stage needs centres of shape (*batch, 2), got {tuple(center.shape)}")
+    if branches is not None and as_count(branches, "branches") > _HIGHEST_MOMENT:
+        raise ValueError(f"branches must be at most {_HIGHEST_MOMENT} for the Fourier first stage, got {branches}")
+    field = Field.around(score, center, as_sigma(sigma, center))
+    moments, status = _angular_moments(field)
+    k = torch.arange(_HIGHEST_MOMENT + 1, device=center.device)
+    lag = k[:, None] - k
+    toeplitz = torch.where(lag >= 0, moments[:, lag.abs()], moments[:, lag.abs()].conj())
+    values, vectors = (x.flip(-1)[..., :-1] for x in torch.linalg.eigh(toeplitz))
+    real = values > _RANK_THRESHOLD * values[:, :1] if branches is None else (k[:-1] < branches).expand_as(values)
+    signal = vectors * real[:, None]
+    # Shifting the signal space by one row multiplies each ray's component by exp(-i angle).
+    roots = torch.linalg.eigvals(torch.linalg.pinv(signal[:, :-1]) @ signal[:, 1:])
+    angles = -roots.gather(1, roots.abs().argsort(-1, descending=True)).angle()
+    directions = torch.stack([angles.cos(), angles.sin()], -1)
+    weights = _nonnegative_weights(angles, real, moments)
+    return Rays(0 * field.origin, directions, weights, status).strongest_first().junction(field)
+
+
+def _angular_moments(field: Field) -> tuple[Tensor, Tensor]:
+    """sum_j w_j exp(-i k angle_j) for k = 0 to the highest moment, and the status."""
+    angle = torch.arange(_SHELL_POINTS, dtype=torch.float64, device=field.unit.device) * (2 * math.pi / _SHELL_POINTS)
+    shell = _SHELL_RADIUS * torch.stack([angle.cos(), angle.sin()], -1).expand(len(field.unit), -1, -1)
+    u, status = finite_target(field(shell), torch.zeros_like(field.unit, dtype=torch.long))
+    derivative = torch.fft.rfft(shell[..., 0] * u[..., 1] - shell[..., 1] * u[..., 0])
+    k = torch.arange(derivative.shape[-1], device=angle.device)
+    density = torch.fft.irfft(derivative * (k > 0) / (1j * k.clamp(min=1))).softmax(-1)
+    multipliers = torch.fft.rfft(ray_moments(_SHELL_RADIUS * angle.cos())[0].softmax(-1)).real
+    return (torch.fft.rfft(density) / multipliers)[:, : _HIGHEST_MOMENT + 1], status
+
+
+def _nonnegative_weights(angles: Tensor, real: Tensor, moments: Tensor) -> Tensor:
+    """Least squares on the moments, dropping the most negative weight until none is left."""
+    phase = torch.arange(moments.shape[1], device=angles.device)[:, None] * angles[:, None]
+    design, response = torch.cat([phase.cos(), -phase.sin()], 1), torch.cat([moments.real, moments.imag], 1)
+    for _ in range(angles.shape[1]):
+        weights = least_squares(design * real[:, None], response[..., None])[0][..., 0]
+        real = real & ~((weights < 0) & (weights == weights.amin(-1, keepdim=True)))
+    return weights.clamp(min=0)

@@ -1,0 +1,36 @@
+"""The known-count first stage of Zhao and Ni: multistart least squares on the tangent score, in any dimension."""
+
+from typing import Any
+
+import torch
+
+from ..checks import as_center, as_count, as_sigma
+from ..junction import Junction
+from ..scores.query import Field, Score
+from ..tensors import gaussian, items, take, unit
+from .rays import Rays, finite_target, fit_rays
+
+_RADII = (1.0, 2.0, 3.0)
+_QUERIES_PER_UNKNOWN = 3
+
+
+def multistart_rays(score: Score, center: Any, sigma: Any, branches: int, *, starts: int = 6, seed: int = 0) -> Junction:
+    """Centre, directions and weights of `branches` rays, from shell and interior queries around a rough centre."""
+    center = as_center(center)
+    field = Field.around(score, center, as_sigma(sigma, center))
+    branches, starts = as_count(branches, "branches"), as_count(starts, "starts")
+    batch, dim = field.origin.shape
+    radii = torch.tensor(_RADII, dtype=torch.float64, device=center.device)[:, None, None]
+    each = max(16, _QUERIES_PER_UNKNOWN * (branches + 1) * dim // len(_RADII))
+    z = (radii * unit(gaussian((len(_RADII), each, dim), seed, radii))).flatten(0, 1).expand(batch, -1, -1)
+    target, status = finite_target(field(z), torch.zeros_like(field.unit, dtype=torch.long))
+    z, target, status = (x.repeat_interleave(starts, 0) for x in (z, target, status))
+    # Denoised shell points lie near the rays. Each start begins at another one, then adds the farthest in turn.
+    pointers = unit((z + target)[:, -each:])
+    v = take(pointers, torch.arange(len(z), device=z.device)[:, None] % starts % each)
+    for _ in range(branches - 1):
+        v = torch.cat([v, take(pointers, (pointers @ v.mT).amax(-1).argmin(-1, keepdim=True))], 1)
+    start = Rays(0 * z[:, 0], v, torch.ones_like(v[..., 0]) / branches, status)
+    fits, cost = fit_rays(start, z, target, torch.ones_like(z[..., 0], dtype=torch.bool))
+    best = cost.nan_to_num(torch.inf).view(batch, starts).argmin(-1) + starts * torch.arange(batch, device=z.device)
+    return items(fits, best).strongest_first().junction(field)
