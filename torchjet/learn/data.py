@@ -1,0 +1,130 @@
+"""The training samples, which stay on the device, and the noisy batches drawn from them."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from ..checks import as_center, as_count
+from ..files.points import read_points
+from ..synthetic import KnownJunction, planar_junction
+from ..tensors import norm
+
+TARGETS = ("noise", "kde")
+_PAPER_RADIUS = 1.25
+_LEAST_SAMPLES = 32
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where and at which scales a network is trained, in the data's units."""
+
+    center: list[float]
+    radius: float
+    sigma_min: float
+    sigma_max: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.sigma_min < self.sigma_max < math.inf:
+            raise ValueError(f"need 0 < data.sigma_min < data.sigma_max, got {self.sigma_min} and {self.sigma_max}")
+
+
+class Samples(NamedTuple):
+    points: Tensor  # (N, D) float64, those within the radius
+    domain: Domain
+    truth: KnownJunction | None
+    description: str
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.points.numpy().round(9).tobytes() + repr(asdict(self.domain)).encode()).hexdigest()
+
+
+def load_samples(settings: dict[str, Any], seed: int) -> Samples:
+    """From the `data` group of a config."""
+    center, radius, truth = settings["center"], settings["radius"], None
+    if settings["path"] is None:
+        if center is not None:
+            raise ValueError("data.center goes with data.path; a synthetic junction has its own centre")
+        truth = planar_junction(settings["geometry"])
+        points, source = truth.sample(as_count(settings["samples"], "data.samples"), seed=seed), settings["geometry"]
+        center, radius = truth.center, _PAPER_RADIUS if radius is None else radius
+    elif center is None or radius is None:
+        raise ValueError("data.path needs data.center=[x,y,...] and data.radius=R, in the data's units")
+    else:
+        file = read_points(settings["path"], settings["columns"])
+        points, source = file.points, f"{settings['path']} ({file})"
+    center = as_center(center, points)
+    if center.ndim != 1 or not (isinstance(radius, int | float) and 0 < radius < math.inf):
+        raise ValueError(f"need one data.center and a positive data.radius, got {center.tolist()} and {radius!r}")
+    points = points[norm(points - center) <= radius]
+    if len(points) < _LEAST_SAMPLES:
+        raise ValueError(f"need {_LEAST_SAMPLES} points within data.radius={radius} of data.center, got {len(points)}")
+    low = radius / 25 if settings["sigma_min"] is None else settings["sigma_min"]
+    high = radius / 4 if settings["sigma_max"] is None else settings["sigma_max"]
+    domain = Domain(center.tolist(), float(radius), float(low), float(high))
+    return Samples(points, domain, truth, f"{len(points):,} points of {source}")
+
+
+class Batch(NamedTuple):
+    z: Tensor  # (M, D) noisy location over sigma
+    sigma: Tensor  # (M, 1), in units of the radius
+    target: Tensor  # (M, D) an unbiased estimate of sigma * score
+
+
+class _Ticks:
+    """An endless loader with no state of its own: a batch depends on (seed, step, rank) alone."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class NoisyBatches(pl.LightningDataModule):
+    """Ranks share out `batch_size` and draw different noise; a resumed run draws what it would have drawn."""
+
+    def __init__(self, samples: Samples, batch_size: int, seed: int, target: str = "noise") -> None:
+        super().__init__()
+        if target not in TARGETS:
+            raise ValueError(f"data.target must be one of {', '.join(TARGETS)}, got {target!r}")
+        domain = samples.domain
+        self.points = ((samples.points - samples.points.new_tensor(domain.center)) / domain.radius).float()
+        self.low, self.span = domain.sigma_min / domain.radius, domain.sigma_max / domain.sigma_min
+        self.batch_size, self.seed, self.target = as_count(batch_size, "data.batch_size"), seed, target
+
+    def train_dataloader(self) -> _Ticks:
+        return _Ticks()
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Batch:
+        assert self.trainer is not None
+        self.points = self.points.to(device)
+        return self.draw(self.trainer.global_step, self.trainer.global_rank, self.trainer.world_size)
+
+    def draw(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
+        points, size = self.points, -(-self.batch_size // ranks)
+        key = hashlib.blake2b(repr((self.seed, step, rank)).encode(), digest_size=7).digest()
+        source: dict[str, Any] = {"device": points.device}
+        source["generator"] = torch.Generator(points.device).manual_seed(int.from_bytes(key, "little"))
+        clean = points[torch.randint(len(points), (size,), **source)]
+        sigma = self.low * self.span ** torch.rand(size, 1, **source)
+        noise = torch.randn(clean.shape, **source)
+        z = clean / sigma + noise
+        return Batch(z, sigma, -noise if self.target == "noise" else _posterior_mean(z, sigma, points) / sigma - z)
+
+
+def _posterior_mean(z: Tensor, sigma: Tensor, points: Tensor) -> Tensor:
+    """E[clean | noisy] over the points, as one fused attention: every row has its own sigma, and float32 suffices."""
+    pad = -(points.shape[1] + 1) % 8
+    queries = torch.nn.functional.pad(torch.cat([z / sigma, sigma**-2], 1), (0, pad))[None, None]
+    keys = torch.nn.functional.pad(torch.cat([points, -0.5 * points.square().sum(1, True)], 1), (0, pad))[None, None]
+    return torch.nn.functional.scaled_dot_product_attention(queries, keys, keys, scale=1.0)[0, 0, :, : z.shape[1]]

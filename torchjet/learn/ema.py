@@ -1,0 +1,33 @@
+"""An exponential moving average of the network's weights."""
+
+import copy
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+
+from ..scores.network import ScoreNetwork
+
+
+class EMA(pl.Callback):
+    """Copies the weights during warm-up, so that a short run still ends with a trained network, then averages."""
+
+    def __init__(self, network: ScoreNetwork, decay: float, warmup: int) -> None:
+        if not 0 <= decay < 1:
+            raise ValueError(f"ema.decay must lie in [0, 1), got {decay}")
+        self.network, self.decay, self.warmup = copy.deepcopy(network).requires_grad_(False), decay, warmup
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # A copy, since spawned ranks would otherwise share this memory and each apply the update.
+        self.network = copy.deepcopy(self.network).to(pl_module.device)
+        self._pairs = list(self.network.parameters()), list(pl_module.parameters())
+
+    @torch.no_grad()
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        torch._foreach_lerp_(*self._pairs, 1.0 if trainer.global_step <= self.warmup else 1 - self.decay)
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("torchjet", {})["ema"] = dict(self.network.state_dict())
+
+    def on_load_checkpoint(self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
+        self.network.load_state_dict(checkpoint["torchjet"]["ema"])

@@ -1,0 +1,48 @@
+"""Denoising score matching as a Lightning module."""
+
+import math
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from ..scores.network import CHECKPOINT_FORMAT, ScoreNetwork
+from .data import Batch
+
+# Logging waits for the device and costs more than a small step does.
+_LOG_EVERY = 100
+
+
+class ScoreModule(pl.LightningModule):
+    """`network` holds the arguments of `ScoreNetwork`, and `record` what else a checkpoint should carry."""
+
+    def __init__(
+        self, network: dict[str, Any], lr: float, final_lr_share: float, weight_decay: float, record: dict[str, Any]
+    ) -> None:
+        super().__init__()
+        self.network = ScoreNetwork(**network)
+        self.lr, self.final_lr_share, self.weight_decay = lr, final_lr_share, weight_decay
+        self.record = {"format": CHECKPOINT_FORMAT, "network": network, **record}
+
+    def loss(self, batch: Batch) -> Tensor:
+        return 0.5 * (self.network(batch.z, batch.sigma) - batch.target).square().sum(-1).mean()
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        # The cosine schedule is a function of the step, so it has no state to restore.
+        cosine = 0.5 * (1 + math.cos(math.pi * self.global_step / self.trainer.max_steps))
+        rate = self.lr * (self.final_lr_share + (1 - self.final_lr_share) * cosine)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        loss = self.loss(batch)
+        if self.global_step % _LOG_EVERY == 0:
+            if not math.isfinite(value := loss.item()):
+                raise ValueError(f"the loss is {value} at step {self.global_step}; lower optim.lr")
+            if self.logger is not None:
+                self.logger.log_metrics({"train/loss": value, "train/lr": rate}, self.global_step)
+        return loss
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay, fused=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("torchjet", {}).update(self.record)
