@@ -103,6 +103,12 @@ class Junction:
         return cls(center=center, count=real.sum(-1), sigma=sigma, status=status.long(), **values, **known)
 
     @classmethod
+    def empty(cls, like: Tensor) -> "Junction":
+        """No junctions, in the space of `like` (..., D)."""
+        none = like.new_zeros(0, 1, like.shape[-1])
+        return cls.build(none[:, 0], none, none[..., 0], none[:, 0, 0], none[:, 0, 0])
+
+    @classmethod
     def cat(cls, parts: Sequence["Junction"]) -> "Junction":
         """Join batches along their first axis, padding them to one branch count."""
         slots = max(part.weights.shape[-1] for part in parts)
@@ -143,6 +149,15 @@ class Junction:
         """The same junctions with `slots` branch slots, which must be at least the largest count."""
         extra, rank = slots - self.weights.shape[-1], self.weights.ndim
         return self.map_branches(lambda x: torch.nn.functional.pad(x, (0, 0) * (x.ndim - rank) + (0, extra)))
+
+    def trimmed(self) -> "Junction":
+        """Without the slots that no junction uses."""
+        return self.padded(max(1, int(self.count.max()) if self.count.numel() else 1))
+
+    def heaviest_first(self) -> "Junction":
+        """With each junction's branches in order of weight."""
+        order = self.weights.argsort(dim=-1, descending=True, stable=True)
+        return self.map_branches(lambda x: x.take_along_dim(order if x.ndim == order.ndim else order[..., None], order.ndim - 1))
 
     def map_branches(self, change: Callable[[Tensor], Tensor]) -> "Junction":
         """Apply `change` to every field that has a branch axis."""

@@ -1,5 +1,6 @@
 """Small tools for batches of tensors: memory budgets, per-item indexing and seeded draws."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
@@ -12,11 +13,34 @@ Row = TypeVar("Row", bound=tuple)
 _CPU_BUDGET, _DEVICE_BUDGET = 2**19, 2**26
 
 
+def _budget(device: torch.device) -> int:
+    return _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
+
+
 def chunks(total: int, elements_each: int, device: torch.device) -> Iterator[slice]:
     """Slices of range(total) whose working arrays fit the device's memory budget."""
-    budget = _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
-    step = max(1, budget // max(1, elements_each))
+    step = max(1, _budget(device) // max(1, elements_each))
     return (slice(start, start + step) for start in range(0, max(1, total), step))
+
+
+def ragged_chunks(sizes: Tensor, elements_each: int) -> list[slice]:
+    """Slices of a list of runs of the given sizes (B,), about a budget long, that cut no run."""
+    ends = sizes.cumsum(0)
+    last = (ends * elements_each // _budget(sizes.device)).diff() > 0
+    cuts = [0, *ends[:-1][last].tolist(), int(sizes.sum())]
+    return [slice(*pair) for pair in itertools.pairwise(cuts)]
+
+
+def size_groups(sizes: Tensor, elements_each: float) -> list[Tensor]:
+    """Item numbers in groups that fit the budget when padded to their largest size (B,), smallest items first."""
+    ordered, order = sizes.clamp(min=1).sort(stable=True)
+    room, groups, start = _budget(sizes.device) / elements_each, [], 0
+    while start < len(order):
+        padded = ordered[start:] * torch.arange(1, len(order) - start + 1, device=sizes.device)
+        count = max(1, int((padded <= room).sum()))
+        groups.append(order[start : start + count])
+        start += count
+    return groups
 
 
 def joined(parts: Sequence[Row]) -> Row:
@@ -27,6 +51,11 @@ def joined(parts: Sequence[Row]) -> Row:
 def items(row: Row, index: slice | Tensor) -> Row:
     """Part of the batch of a named tuple of tensors."""
     return type(row)(*(x[index] for x in row))
+
+
+def placed(row: Row, index: Tensor, part: Row) -> Row:
+    """`row` with the items at `index` replaced by `part`."""
+    return type(row)(*(x.index_copy(0, index, y) for x, y in zip(row, part, strict=True)))
 
 
 def blend(mask: Tensor, a: Row, b: Row) -> Row:

@@ -38,15 +38,15 @@ class _Stage(NamedTuple):
     status: Tensor
 
 
-def fit_score(field: Field, rays: Rays, branches: int | None, seed: int) -> Junction:
-    """Refine `rays` into a flat batch of junctions. The count is free unless `branches` is given."""
+def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> Junction:
+    """Refine `rays` into a flat batch of junctions. The count is free unless `branches` (B,) is given."""
     rough = field.origin
-    field, rays = narrow(field, rays, spare=1 if branches is None else branches - rays.weights.shape[1])
+    missing = 0 if branches is None else int((branches - (rays.weights > 0).sum(-1)).max())
+    field, rays = narrow(field, rays, spare=max(1, missing))
     stage = _settle(field, rays, seed)
-    if branches is not None:
-        for _ in range(branches - int(stage.fit.curves.real.sum(-1).min())):
-            short = stage.fit.curves.real.sum(-1) < branches
-            stage = _settle(field, _rays(_split(stage, short), stage.status).strongest_first(), seed)
+    for _ in range(missing):
+        short = stage.fit.curves.real.sum(-1) < branches
+        stage = _settle(field, _rays(_split(stage, short), stage.status).strongest_first(), seed)
     estimate, fit = _raise_order(stage)
     for _ in range(_MOST_ADDED if branches is None else 0):
         changed = _recount(stage, _unsure(estimate, stage.status))

@@ -18,9 +18,12 @@ def multistart_rays(score: Score, center: Any, sigma: Any, branches: int, *, sta
     """Centre, directions and weights of `branches` rays, from shell and interior queries around a rough centre."""
     center = as_center(center)
     field = Field.around(score, center, as_sigma(sigma, center))
-    branches, starts = as_count(branches, "branches"), as_count(starts, "starts")
-    batch, dim = field.origin.shape
-    radii = torch.tensor(_RADII, dtype=torch.float64, device=center.device)[:, None, None]
+    return multistart(field, as_count(branches, "branches"), as_count(starts, "starts"), seed).junction(field)
+
+
+def multistart(field: Field, branches: int, starts: int = 6, seed: int = 0) -> Rays:
+    batch, dim = len(field.unit), field.dim
+    radii = torch.tensor(_RADII, dtype=torch.float64, device=field.unit.device)[:, None, None]
     each = max(16, _QUERIES_PER_UNKNOWN * (branches + 1) * dim // len(_RADII))
     z = (radii * unit(gaussian((len(_RADII), each, dim), seed, radii))).flatten(0, 1).expand(batch, -1, -1)
     target, status = finite_target(field(z), torch.zeros_like(field.unit, dtype=torch.long))
@@ -33,4 +36,4 @@ def multistart_rays(score: Score, center: Any, sigma: Any, branches: int, *, sta
     start = Rays(0 * z[:, 0], v, torch.ones_like(v[..., 0]) / branches, status)
     fits, cost = fit_rays(start, z, target, torch.ones_like(z[..., 0], dtype=torch.bool))
     best = cost.nan_to_num(torch.inf).view(batch, starts).argmin(-1) + starts * torch.arange(batch, device=z.device)
-    return items(fits, best).strongest_first().junction(field)
+    return items(fits, best).strongest_first()

@@ -1,0 +1,154 @@
+"""The refined fit to points: expectation-maximisation of a mixture of curved tubes and background."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..estimate import Estimate, summarize
+from ..geometry.curves import Curves, Grid
+from ..geometry.smoothness import GRID, LOOSE, average, density_precision, turn_precision
+from ..linalg import Quadratic, levenberg_marquardt
+from ..tensors import norm
+from ..tree import Tree
+from .tally import Tally, Tubes, exposure, tally
+
+TURN_TERMS, _DENSITY_TERMS = 7, 7
+_BINS = 32
+# Slack of the tubes, and the most points used, in each pass.
+_PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
+# Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
+_FINEST = 1e-5
+_CENTER_SD = 0.05
+
+
+def fit_points(tree: Tree, origin: Tensor, unit: Tensor, curves: Curves, sd: Tensor) -> Estimate:
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + unit * y."""
+    grid = Grid.at((torch.arange(_BINS, dtype=unit.dtype, device=unit.device) + 0.5) / _BINS)
+    curves = curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
+    tubes = Tubes(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp())
+    extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * unit
+    balls = {most: tree.within(origin, extent, most) for most in {most for _, most in _PASSES}}
+    for number, (slack, most) in enumerate(_PASSES, 1):
+        counted = tally(curves, grid, tubes, slack, balls[most].offsets / unit[:, None, None], balls[most].weights)
+        shape, mass = _Shape(curves, grid, counted, tubes), _Mass(curves, grid, counted, tubes)
+        turned, filled = _minimum(shape), _minimum(mass)
+        curves = curves.with_vector(torch.cat([turned, filled], 1))
+        tubes = Tubes(shape.thickness(turned), (counted.strays + 0.1) / curves.length)
+        if number < len(_PASSES):
+            curves = replace(curves, center=curves.center + _slide_to_tip(curves, grid, counted, tubes))
+    turned, covariance = shape.posterior(turned)
+    filled, mass_covariance = mass.posterior(filled)
+    curves = curves.with_vector(torch.cat([turned, filled], 1))
+    held = counted.mass.sum(-1)
+    slope = torch.nn.functional.pad(mass_covariance, (turned.shape[1], 0) * 2)
+    thickness = ((tubes.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
+    tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
+    return summarize(curves, curves.slope_variance(slope), covariance, curves.length, thickness, tolerance)
+
+
+def _minimum(part: "_Shape | _Mass") -> Tensor:
+    def expand(x: Tensor) -> Quadratic:
+        return part.expand(x).penalized(x, part.loose)
+
+    return levenberg_marquardt(expand, part.start, iterations=part.iterations, rtol=1e-4, atol=0.01, damping=1e-9).point
+
+
+def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:
+    """(B, S) how much worse the bins fit than counting noise explains. Real data are clumped and rough."""
+    bins = (worth > 0.5).sum(-1)
+    freedom = (bins - terms).clamp(min=0) + 4
+    return ((squares.sum(-1) + 4) / freedom - (2 / freedom).sqrt()).clamp(min=1).where(real, 1)
+
+
+class _Shape:
+    """The centre and `turn`, from each bin's mean normal offset."""
+
+    iterations = 2
+
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> None:
+        self.curves, self.grid, self.counted = curves, grid, counted
+        self.tangents = curves.tangents(grid)
+        self.offsets = counted.offset / counted.mass.clamp(min=1e-9)[..., None]
+        self.target = curves.positions(grid) + self.offsets
+        self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
+        self.weight = counted.mass / self.thickness(self.start).square()[..., None]
+        self.hold = torch.full_like(curves.center, _CENTER_SD**-2)
+        self.loose = torch.cat([0 * self.hold, turn_precision(curves, LOOSE)[:, 0]], 1)
+
+    def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
+        curves = self.curves.with_vector(torch.cat([x, self.curves.density.flatten(1)], 1))
+        gap = curves.positions(self.grid) - self.target
+        return curves, gap - (gap * self.tangents).sum(-1, keepdim=True) * self.tangents
+
+    def thickness(self, x: Tensor) -> Tensor:
+        """(B, S), drawn toward the junction's own where a branch has few points."""
+        mass, normals = self.counted.mass, self.curves.center.shape[1] - 1
+        change = self.misfit(x)[1].square().sum(-1) - self.offsets.square().sum(-1)
+        squares, held = (self.counted.scatter + mass * change).sum(-1).clamp(min=0) / normals, mass.sum(-1)
+        shared = squares.sum(-1, keepdim=True) / held.sum(-1, keepdim=True).clamp(min=1e-9)
+        return ((squares + 3 * shared) / (held + 1)).sqrt().maximum(_FINEST * self.curves.length)
+
+    def expand(self, x: Tensor) -> Quadratic:
+        curves, gap = self.misfit(x)
+        (slots, dim), t = curves.frames.shape[1:3], self.tangents[..., None]
+        identity = torch.eye(dim, dtype=x.dtype, device=x.device).expand(*t.shape[:-1], dim)
+        jacobian = torch.cat([identity, curves.position_jacobian(self.grid)], -1)
+        root = self.weight.sqrt()[..., None]
+        jacobian = ((jacobian - t * (t * jacobian).sum(-2, keepdim=True)) * root[..., None]).flatten(2, 3)
+        residual = (gap * root).flatten(2)
+        gram, gradient = jacobian.mT @ jacobian, (residual[:, :, None] @ jacobian)[:, :, 0]
+        # Branches share only the centre.
+        top = torch.cat([gram[..., :dim, :dim].sum(1), gram[..., :dim, dim:].transpose(1, 2).flatten(2)], 2)
+        bottom = torch.cat([top[..., dim:].mT, _block_diagonal(gram[..., dim:, dim:])], 2)
+        gradient = torch.cat([gradient[..., :dim].sum(1), gradient[..., dim:].flatten(1)], 1)
+        model = Quadratic(0.5 * residual.square().sum((1, 2)), gradient, torch.cat([top, bottom], 1))
+        return model.penalized(x - self.start, torch.nn.functional.pad(self.hold, (0, x.shape[1] - dim)))
+
+    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        curves, gap = self.misfit(x)
+        worth = self.counted.certain / self.thickness(x).square()[..., None]
+        squares = worth * gap.square().sum(-1) / (gap.shape[-1] - 1)
+        self.weight = worth / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
+        return average(self.expand(x), x, turn_precision(curves, GRID), gap.shape[-1])
+
+
+class _Mass:
+    """`density`, by Poisson regression on each bin's count."""
+
+    iterations = 8
+
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> None:
+        self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
+        self.exposure = exposure(curves, tubes.sd, len(grid.t))
+        self.weight = curves.real[..., None].to(self.basis)
+        self.start, self.loose = curves.density.flatten(1), density_precision(curves, LOOSE)[:, 0]
+
+    def expected(self, x: Tensor) -> Tensor:
+        return (x.view_as(self.curves.density) @ self.basis.T).clamp(-50, 50).exp() * self.exposure
+
+    def expand(self, x: Tensor) -> Quadratic:
+        expected, count = self.expected(x), self.counted.mass
+        deviance = self.weight * (expected - count + torch.xlogy(count, count / expected))
+        gradient = (self.weight * (expected - count)) @ self.basis
+        hessian = self.basis.T @ ((self.weight * expected)[..., None] * self.basis)
+        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), _block_diagonal(hessian))
+
+    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        expected, count = self.expected(x), self.counted.mass
+        worth = (self.counted.certain + 1) / (count + 1) * self.weight
+        squares = worth * (count - expected).square() / expected
+        self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
+        return average(self.expand(x), x, density_precision(self.curves, GRID))
+
+
+def _block_diagonal(blocks: Tensor) -> Tensor:
+    """(B, S, P, P) to (B, S P, S P)."""
+    return torch.diag_embed(blocks.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+
+
+def _slide_to_tip(curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> Tensor:
+    """(B, D): no other branch crosses a lone one, so its start goes where the count in the first bin says."""
+    density = counted.mass[:, 0, 1:5].mean(-1).clamp(min=1) * _BINS / curves.length[:, 0]
+    missing = exposure(curves, tubes.sd, _BINS)[:, 0, 0] - counted.tip[:, 0] / density
+    return (missing * (curves.real.sum(-1) == 1))[:, None] * curves.jets().directions[:, 0]

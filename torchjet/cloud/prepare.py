@@ -1,0 +1,66 @@
+"""A point cloud made ready for searching: distinct rows, in float64, in few dimensions."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors import chunks, gaussian
+from ..tree import Tree
+
+_PLAIN_DIMENSIONS, _MOST_DIMENSIONS = 12, 32
+_SPARE_VECTORS, _POWER_STEPS = 16, 3
+
+
+class Cloud(NamedTuple):
+    """A position y of the tree is the point origin + y @ axes."""
+
+    tree: Tree
+    origin: Tensor  # (D,)
+    axes: Tensor | None  # (K, D) orthonormal rows, or None for all of space
+
+    def vectors(self, x: Tensor) -> Tensor:
+        """From the data's axes to the tree's."""
+        return x if self.axes is None else x @ self.axes.T
+
+
+def prepare(points: Tensor, leaf_size: int) -> Cloud:
+    """Repeated rows count once: they are copies of one measurement far more often than two that agree exactly."""
+    points = points.detach()
+    rows = _distinct_rows(points)
+    if points.shape[1] <= _PLAIN_DIMENSIONS:
+        points = points[rows].double()
+        origin = points.median(0).values
+        return Cloud(Tree(points - origin, leaf_size), origin, None)
+    parts = [rows[part] for part in chunks(len(rows), points.shape[1], points.device)]
+    origin = torch.stack([points[part].double().sum(0) for part in parts]).sum(0) / len(rows)
+    axes = _signal_axes(points, parts, origin)
+    return Cloud(Tree(torch.cat([(points[part] - origin) @ axes.T for part in parts]), leaf_size), origin, axes)
+
+
+def _distinct_rows(points: Tensor) -> Tensor:
+    """In an order of their own, so that nothing downstream depends on the file's."""
+    probe = gaussian(points.shape[1:], 0, points.new_empty(0, dtype=torch.float64))
+    parts = list(chunks(len(points), points.shape[1], points.device))
+    key, order = torch.cat([(points[part] * probe).sum(-1) for part in parts]).sort()
+    tied = (key[1:] == key[:-1]).nonzero()[:, 0]
+    repeated = tied[(points[order[tied]] == points[order[tied + 1]]).all(-1)]
+    return order[torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)]
+
+
+def _signal_axes(points: Tensor, parts: list[Tensor], origin: Tensor) -> Tensor:
+    """The principal axes that stand above isotropic noise, by subspace iteration."""
+    count, dim = sum(map(len, parts)), points.shape[1]
+    basis = gaussian((dim, min(dim, _MOST_DIMENSIONS + _SPARE_VECTORS)), 0, origin)
+    for _ in range(_POWER_STEPS):
+        frame, basis, total = torch.linalg.qr(basis).Q, torch.zeros_like(basis), origin.new_zeros(())
+        for part in parts:
+            offsets = points[part] - origin
+            basis, total = basis + offsets.T @ (offsets @ frame), total + offsets.square().sum()
+    power, turn = (x.flip(-1) for x in torch.linalg.eigh(frame.T @ basis))
+    most = min(dim, _MOST_DIMENSIONS)
+    noise = (total - power[:most].sum()) / (dim - most) if dim > most else 0 * total
+    # Past the Marchenko-Pastur edge of that noise.
+    signal = power[:most] > (1.5 * (1 + math.sqrt(dim / count)) ** 2 * noise).clamp(min=1e-14 * power[0])
+    return (frame @ turn[:, : max(2, int(signal.sum()))]).T

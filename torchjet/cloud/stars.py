@@ -1,0 +1,181 @@
+"""Does a ball of points look like a star, a few narrow rays from one centre? If so, which?
+
+Peaks of direction in the ball's outer shell propose rays. A mixture of heavy-tailed tubes and an even background
+moves the centre and the rays into place. A ray counts if it is narrow, unbroken and well above its flanks.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..linalg import factorize
+from ..tensors import choose, items, joined, norm, size_groups, take, unit
+from .cells import fullest
+
+MOST_BRANCHES = 24
+CELLS_PER_RADIUS = 8
+# A ball is gathered this much wider than its radius, which lets the centre move.
+MARGIN = 1.3
+MOST_CELLS = 384
+# From here on, lengths are in units of the radius.
+_SHELL = 0.55
+_PEAK_BLUR, _PEAK_GAP = 0.13, 0.3
+_TAIL = 4.0
+_THINNEST, _WIDEST = 0.03, 0.14
+_LEAST_POINTS = 7
+_LEAST_EXPLAINED = 0.6
+
+
+class Stars(NamedTuple):
+    center: Tensor  # (B, D)
+    directions: Tensor  # (B, S, D)
+    density: Tensor  # (B, S) points per unit length; real rays first, 0 for padding
+    width: Tensor  # (B, S) typical distance of a ray's points from it
+    radius: Tensor  # (B,)
+    valid: Tensor  # (B,)
+
+    @property
+    def count(self) -> Tensor:  # type: ignore[override]
+        return (self.density > 0).sum(-1)
+
+    def slots(self, count: int | None = None) -> "Stars":
+        """Densest ray first, padded or cut to `count` slots; by default, to those in use."""
+        count = count or max(1, int(self.count.max()) if len(self.valid) else 1)
+        extra, pad = max(0, count - self.density.shape[1]), torch.nn.functional.pad
+        order = pad(self.density, (0, extra)).argsort(dim=-1, descending=True, stable=True)[:, :count]
+        v, density = take(pad(self.directions, (0, 0, 0, extra)), order), take(pad(self.density, (0, extra)), order)
+        return self._replace(directions=v * (density > 0)[..., None], density=density, width=take(pad(self.width, (0, extra), value=1.0), order))
+
+
+def join_stars(parts: list[Stars]) -> Stars:
+    slots = max(part.density.shape[1] for part in parts)
+    return joined([part if part.density.shape[1] == slots else part.slots(slots) for part in parts])
+
+
+def read_stars(
+    center: Tensor, radius: Tensor, offsets: Tensor, counts: Tensor, given: Tensor | None = None, least: int = 1
+) -> Stars:
+    """From the cells (B, K, D) and their counts around each centre. `given` directions (B, S, D) replace the search.
+
+    Balls that show fewer than `least` peaks are dismissed early.
+    """
+    groups = size_groups((counts > 0).sum(-1), 16)
+    parts = [
+        _read(*fullest(offsets[i] / radius[i, None, None], counts[i], MOST_CELLS), None if given is None else given[i], least)
+        for i in groups
+    ]
+    found = items(join_stars(parts), torch.cat(groups).argsort())
+    size = radius[:, None]
+    return Stars(center + size * found.center, found.directions, found.density / size, found.width * size, radius, found.valid)
+
+
+def _read(y: Tensor, n: Tensor, given: Tensor | None, least: int) -> Stars:
+    origin = torch.zeros_like(y[:, 0])
+    stars = _peaks(y, n, origin) if given is None else _started(origin, given, (norm(given) > 0) * n.sum(-1, True))
+    hopeful = (stars.count >= least).nonzero()[:, 0]
+    if not len(hopeful):
+        return stars
+    y, n, found = y[hopeful], n[hopeful], _settle(y[hopeful], n[hopeful], items(stars, hopeful), 5)
+    if given is None:
+        found = _settle(y, n, _peaks(y, n, found.center), 4)
+        found = _settle(y, n, found._replace(density=found.density * _judge(y, n, found, 0.7)[0]).slots(), 3)
+        found = found._replace(center=_tip(y, n, found))
+    sound, explained = _judge(y, n, found, 1.0, flanks=given is None)
+    if given is None:
+        found = found._replace(density=found.density * sound).slots()
+    else:
+        explained = explained * (sound == (norm(found.directions) > 0)).all(-1)
+    found = found._replace(valid=(explained > _LEAST_EXPLAINED) & (norm(found.center) < MARGIN - 1) & (found.count >= least))
+    index = torch.arange(len(origin), device=y.device).index_copy(0, hopeful, len(origin) + torch.arange(len(y), device=y.device))
+    return items(join_stars([stars, found]), index)
+
+
+def _started(center: Tensor, directions: Tensor, density: Tensor) -> Stars:
+    one = torch.ones_like(center[:, 0])
+    return Stars(center, directions, density, torch.full_like(density, 0.1), one, one < 0)
+
+
+def _peaks(y: Tensor, n: Tensor, center: Tensor) -> Stars:
+    d = y - center[:, None]
+    u, mass = fullest(unit(d), n * ((norm(d) > _SHELL) & (norm(d) < 1)), MOST_CELLS)
+    gap = 1 - u @ u.mT
+    kernel = (gap * (-math.log2(math.e) / _PEAK_BLUR**2)).clamp_(min=-60).exp2_()
+    # The factor breaks ties, as between two lone cells, in favour of the fuller.
+    height = (kernel @ mass[..., None])[..., 0] * (mass > 0) * (1 - 1e-9 * torch.arange(mass.shape[1], device=y.device))
+    peak = (height >= (height[:, None] * (gap < _PEAK_GAP**2 / 2)).amax(-1)) & (height > 0.3 * _LEAST_POINTS)
+    stars = _started(center, unit(kernel @ (u * mass[..., None])), height * peak / (1 - _SHELL))
+    return stars.slots(max(1, min(int(peak.sum(-1).max()), MOST_BRANCHES, 4 + 2 * y.shape[2])))
+
+
+def _along_and_across(y: Tensor, stars: Stars) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Offsets (B, K, D), which are in the ball (B, K), and (B, S, K) place on and squared distance from each ray."""
+    d = y - stars.center[:, None]
+    squared = d.square().sum(-1)
+    along = (stars.directions @ d.mT).clamp_(min=0)
+    return d, squared < 1, along, torch.addcmul(squared[:, None], along, along, value=-1).clamp_(min=0)
+
+
+def _settle(y: Tensor, n: Tensor, stars: Stars, steps: int) -> Stars:
+    """Expectation-maximisation with Student-t tubes."""
+    dim, real = y.shape[2], stars.density > 0
+    power = (_TAIL + dim - 1) / 2
+    peak = math.lgamma(power) - math.lgamma(_TAIL / 2) - (dim - 1) / 2 * math.log(_TAIL * math.pi / (dim - 1))
+    volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
+    identity = torch.eye(dim, dtype=y.dtype, device=y.device)
+    background = 0.05 * n.sum(-1)[:, None, None]
+    for _ in range(steps):
+        d, inside, along, across = _along_and_across(y, stars)
+        softness = (across * ((dim - 1) / _TAIL / stars.width.square())[..., None]).add_(1).reciprocal_()
+        tubes = softness.pow(power).mul_((stars.density * math.exp(peak) / stars.width ** (dim - 1))[..., None])
+        share = (n * inside)[:, None] / (tubes.sum(1, keepdim=True) + background / volume + 1e-30)
+        background = (share.sum(-1, keepdim=True) * background / volume).clamp(min=0.1)
+        mass = tubes.mul_(share).sum(-1)
+        pull = tubes.mul_(softness)
+        lever = pull * along
+        s0, s1, s2 = pull.sum(-1) + 1e-30, lever.sum(-1), (lever * along).sum(-1) + 1e-30
+        # Each ray's own best line says where, across it, the centre should be.
+        v, first = stars.directions, lever @ d
+        misses = (pull @ d - (s1 / s2)[..., None] * first) / stars.width.square()[..., None]
+        trust = (s0 - s1.square() / s2).clamp(min=0) / stars.width.square()
+        # Tempered, so that a weak side branch can still place the centre along a strong through road.
+        temper = (trust + 1e-12).rsqrt() * real
+        trust, misses = trust * temper, misses * temper[..., None]
+        system = (1.005 * trust.sum(-1) + 1e-12)[:, None, None] * identity - (v * trust[..., None]).mT @ v
+        step = factorize(system).solve((misses - (misses * v).sum(-1, keepdim=True) * v).sum(1)[..., None])[..., 0]
+        step = step / (norm(step) / 0.2).clamp(min=1)[:, None]
+        width = ((pull * across).sum(-1) / s0).sqrt().clamp(_THINNEST, 2 * _WIDEST)
+        v = unit(first - s1[..., None] * step[:, None]) * real[..., None]
+        stars = stars._replace(center=stars.center + step, directions=v, density=mass.clamp(min=1e-9) * real, width=width)
+    return stars
+
+
+def _tip(y: Tensor, n: Tensor, stars: Stars) -> Tensor:
+    """The centre; for a lone ray, which cannot place it by crossing another, where its points begin."""
+    v, width = stars.directions[:, :1], stars.width[:, :1]
+    d = y - stars.center[:, None]
+    along = (d * v).sum(-1)
+    mass = n * (norm(d - along[..., None] * v) < 2 * width)
+    density = (mass * ((along > 0.4) & (along < 0.9))).sum(-1) / 0.5
+    start = 0.4 - (mass * (along <= 0.4)).sum(-1) / density.clamp(min=1)
+    return choose(stars.count == 1, stars.center + start[:, None] * v[:, 0], stars.center)
+
+
+def _judge(y: Tensor, n: Tensor, stars: Stars, strictness: float, flanks: bool = True) -> tuple[Tensor, Tensor]:
+    """Which rays (B, S) are branches, and the share (B,) of the ball's points that those explain."""
+    _, inside, along, across = _along_and_across(y, stars)
+    n, out = (n * inside)[:, None], across.sqrt_() / stars.width[..., None]
+    core, outer = n * (out < 1.8), along > 0.4
+    held, beside = (core * outer).sum(-1), (n * ((out > 2.2) & (out < 4.0) & outer)).sum(-1)
+    stretch = ((along - 0.12) / 0.22).floor_().clamp_(-1, 3).long() + 1
+    stretches = core.new_zeros(*core.shape[:2], 5).scatter_add_(2, stretch, core)[..., 1:]
+    sound = (stars.density > 0) & (stars.width < _WIDEST / strictness) & (held >= strictness * _LEAST_POINTS)
+    sound &= stretches.amin(-1) > strictness * 0.15 * stretches.median(-1).values
+    if flanks:
+        sound &= (beside * strictness < 0.45 * held) & ((held - beside) > strictness * 3.0 * (held + beside).sqrt())
+        # Of two rays that have come to share one branch, the denser stays.
+        near = norm(stars.directions[:, :, None] - stars.directions[:, None]) < 1.5 * (stars.width[:, None] + stars.width[..., None])
+        sound &= ~(near & sound[:, None] & (stars.density[:, None] > stars.density[..., None])).any(-1)
+    explained = (n[:, 0] * ((out < 3) & sound[..., None]).any(1)).sum(-1) / n.sum((1, 2)).clamp(min=1)
+    return sound, explained
