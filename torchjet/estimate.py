@@ -69,11 +69,9 @@ class Estimate(NamedTuple):
 
 
 def summarize(
-    curves: Curves, slope_variance: Tensor, covariance: Tensor, reach: Tensor, thickness: Tensor, tolerance: Tensor
+    curves: Curves, slope: Tensor, bend: Tensor, hessian: Tensor, reach: Tensor, thickness: Tensor, tolerance: Tensor
 ) -> Estimate:
-    """From fitted curves and the covariance of at least their centre and `turn`."""
-    sd = covariance.diagonal(0, -2, -1).sqrt()
-    sd = sd.where(sd > 0, 1)
-    least, greatest = factorize(covariance / sd[:, :, None] / sd[:, None], 1e-12).singular_range()
-    bend = curves.curvature_covariance(covariance)
-    return Estimate(curves.center, *curves.jets(), slope_variance, bend, reach, thickness, greatest / least, tolerance)
+    """From fitted curves, the covariances (B, S, 1, 1) and (B, S, D, D) of their jets, and the fit's Hessian."""
+    size = hessian.diagonal(0, -2, -1).sqrt().clamp(min=1e-150)
+    least, greatest = factorize(hessian / size[:, :, None] / size[:, None], 1e-12).singular_range()
+    return Estimate(curves.center, *curves.jets(), slope[..., 0, 0], bend, reach, thickness, greatest / least, tolerance)

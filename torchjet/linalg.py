@@ -30,13 +30,16 @@ class Factor(NamedTuple):
     scale: Tensor  # (..., P); 0 for an all-zero column, whose unknown is then 0
     full_rank: Tensor  # (...,); where it is False, solutions are finite but mean nothing
 
+    def whiten(self, rhs: Tensor) -> Tensor:
+        """A matrix H (..., P, K) with H^T H = rhs^T gram^-1 rhs."""
+        return torch.linalg.solve_triangular(self.lower, self.scale[..., None] * rhs, upper=False)
+
     def solve(self, rhs: Tensor) -> Tensor:
         """gram^-1 rhs for rhs (..., P, K)."""
-        half = torch.linalg.solve_triangular(self.lower, self.scale[..., None] * rhs, upper=False)
-        return self.scale[..., None] * torch.linalg.solve_triangular(self.lower.mT, half, upper=True)
+        return self.scale[..., None] * torch.linalg.solve_triangular(self.lower.mT, self.whiten(rhs), upper=True)
 
     def inverse(self) -> Tensor:
-        half = torch.linalg.solve_triangular(self.lower, torch.diag_embed(self.scale), upper=False)
+        half = self.whiten(torch.eye(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device))
         return half.mT @ half
 
     def singular_range(self, steps: int = 4) -> tuple[Tensor, Tensor]:

@@ -84,6 +84,11 @@ def choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return torch.where(mask.view(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)
 
 
+def block_diagonal(blocks: Tensor) -> Tensor:
+    """(..., S, R, Q) to (..., S R, S Q)."""
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
+
+
 def gaussian(shape: tuple[int, ...], seed: int, like: Tensor) -> Tensor:
     """Standard normal draws that depend on the seed alone, not on the device or the global generator."""
     generator = torch.Generator().manual_seed(seed)

@@ -11,6 +11,7 @@ from ..tensors import chunks, items, norm, size_groups
 from .likelihood import TURN_TERMS, fit_points
 from .prepare import Cloud
 from .rays import thickness
+from .rough import with_rough_branches
 from .stars import Stars
 from .survey import RADIUS_IN_SIGMA
 from .trace import trace
@@ -34,7 +35,8 @@ def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, progres
         for i in size_groups(sizes + curves.turn[0].numel() ** 2 // 8, 1):
             item = good[block][i]
             estimate = fit_points(tree, some.center[i], some.radius[i], curves[i], sd[i])
-            origin = cloud.origin + (some.center[i] if cloud.axes is None else some.center[i] @ cloud.axes)
+            estimate = with_rough_branches(tree, items(some, i), estimate)
+            origin = cloud.point(some.center[i])
             axes = None if cloud.axes is None else cloud.axes[None]
             strayed = status[item].masked_fill(~(norm(estimate.center) < 0.5), Status.NOT_CONVERGED)
             parts.append(estimate.junction(origin, some.radius[i], axes, sigma[item], strayed, rough[item]))

@@ -7,19 +7,20 @@ from torch import Tensor
 
 from ..estimate import Estimate, summarize
 from ..geometry.curves import Curves, Grid
-from ..geometry.smoothness import GRID, LOOSE, average, density_precision, turn_precision
+from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, plausibility, series_precision
 from ..linalg import Quadratic, levenberg_marquardt
-from ..tensors import norm
+from ..tensors import block_diagonal, norm
 from ..tree import Tree
 from .tally import Tally, Tubes, exposure, tally
 
-TURN_TERMS, _DENSITY_TERMS = 7, 7
-_BINS = 32
+TURN_TERMS, _DENSITY_TERMS = 11, 10
+_BINS = 40
 # Slack of the tubes, and the most points used, in each pass.
 _PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
 _CENTER_SD = 0.05
+_THICKNESSES_PER_TERM = 15.0
 
 
 def fit_points(tree: Tree, origin: Tensor, unit: Tensor, curves: Curves, sd: Tensor) -> Estimate:
@@ -37,14 +38,14 @@ def fit_points(tree: Tree, origin: Tensor, unit: Tensor, curves: Curves, sd: Ten
         tubes = Tubes(shape.thickness(turned), (counted.strays + 0.1) / curves.length)
         if number < len(_PASSES):
             curves = replace(curves, center=curves.center + _slide_to_tip(curves, grid, counted, tubes))
-    turned, covariance = shape.posterior(turned)
-    filled, mass_covariance = mass.posterior(filled)
+    turned, bend = shape.posterior(turned)
+    filled, slope = mass.posterior(filled)
     curves = curves.with_vector(torch.cat([turned, filled], 1))
     held = counted.mass.sum(-1)
-    slope = torch.nn.functional.pad(mass_covariance, (turned.shape[1], 0) * 2)
+    hessian = shape.expand(turned).penalized(turned, shape.loose).hessian
     thickness = ((tubes.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
-    return summarize(curves, curves.slope_variance(slope), covariance, curves.length, thickness, tolerance)
+    return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance)
 
 
 def _minimum(part: "_Shape | _Mass") -> Tensor:
@@ -52,6 +53,13 @@ def _minimum(part: "_Shape | _Mass") -> Tensor:
         return part.expand(x).penalized(x, part.loose)
 
     return levenberg_marquardt(expand, part.start, iterations=part.iterations, rtol=1e-4, atol=0.01, damping=1e-9).point
+
+
+def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
+    """A flattened precision that rules out terms which vary within a few thicknesses: that is texture, not shape."""
+    k = torch.arange(series.shape[2], dtype=sd.dtype, device=sd.device)
+    barred = (k - 2) * _THICKNESSES_PER_TERM > (curves.length / sd)[..., None]
+    return (barred * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
 
 
 def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:
@@ -74,7 +82,8 @@ class _Shape:
         self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
         self.weight = counted.mass / self.thickness(self.start).square()[..., None]
         self.hold = torch.full_like(curves.center, _CENTER_SD**-2)
-        self.loose = torch.cat([0 * self.hold, turn_precision(curves, LOOSE)[:, 0]], 1)
+        self.barred = torch.cat([0 * self.hold, _too_fine(curves, curves.turn, tubes.sd)], 1)
+        self.loose = torch.cat([0 * self.hold, loose_precision(curves)[0]], 1) + self.barred
 
     def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
         curves = self.curves.with_vector(torch.cat([x, self.curves.density.flatten(1)], 1))
@@ -100,7 +109,7 @@ class _Shape:
         gram, gradient = jacobian.mT @ jacobian, (residual[:, :, None] @ jacobian)[:, :, 0]
         # Branches share only the centre.
         top = torch.cat([gram[..., :dim, :dim].sum(1), gram[..., :dim, dim:].transpose(1, 2).flatten(2)], 2)
-        bottom = torch.cat([top[..., dim:].mT, _block_diagonal(gram[..., dim:, dim:])], 2)
+        bottom = torch.cat([top[..., dim:].mT, block_diagonal(gram[..., dim:, dim:])], 2)
         gradient = torch.cat([gradient[..., :dim].sum(1), gradient[..., dim:].flatten(1)], 1)
         model = Quadratic(0.5 * residual.square().sum((1, 2)), gradient, torch.cat([top, bottom], 1))
         return model.penalized(x - self.start, torch.nn.functional.pad(self.hold, (0, x.shape[1] - dim)))
@@ -110,7 +119,8 @@ class _Shape:
         worth = self.counted.certain / self.thickness(x).square()[..., None]
         squares = worth * gap.square().sum(-1) / (gap.shape[-1] - 1)
         self.weight = worth / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
-        return average(self.expand(x), x, turn_precision(curves, GRID), gap.shape[-1])
+        precision, dim = series_precision(curves, curves.turn, (*PRIORS, STRAIGHT)), gap.shape[-1]
+        return average(self.expand(x).penalized(x, self.barred), x, precision, plausibility(curves, (*PRIORS, STRAIGHT)), dim, curves.curvature_readout(dim, 0))
 
 
 class _Mass:
@@ -122,7 +132,8 @@ class _Mass:
         self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
         self.exposure = exposure(curves, tubes.sd, len(grid.t))
         self.weight = curves.real[..., None].to(self.basis)
-        self.start, self.loose = curves.density.flatten(1), density_precision(curves, LOOSE)[:, 0]
+        self.barred = _too_fine(curves, curves.density[..., None], tubes.sd)
+        self.start, self.loose = curves.density.flatten(1), loose_precision(curves)[1] + self.barred
 
     def expected(self, x: Tensor) -> Tensor:
         return (x.view_as(self.curves.density) @ self.basis.T).clamp(-50, 50).exp() * self.exposure
@@ -132,19 +143,16 @@ class _Mass:
         deviance = self.weight * (expected - count + torch.xlogy(count, count / expected))
         gradient = (self.weight * (expected - count)) @ self.basis
         hessian = self.basis.T @ ((self.weight * expected)[..., None] * self.basis)
-        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), _block_diagonal(hessian))
+        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), block_diagonal(hessian))
 
     def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
         expected, count = self.expected(x), self.counted.mass
         worth = (self.counted.certain + 1) / (count + 1) * self.weight
         squares = worth * (count - expected).square() / expected
         self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
-        return average(self.expand(x), x, density_precision(self.curves, GRID))
-
-
-def _block_diagonal(blocks: Tensor) -> Tensor:
-    """(B, S, P, P) to (B, S P, S P)."""
-    return torch.diag_embed(blocks.movedim(1, -1), dim1=1, dim2=3).flatten(3).flatten(1, 2)
+        curves = replace(self.curves, density=x.view_as(self.curves.density))
+        precision = series_precision(curves, curves.density[..., None], PRIORS)
+        return average(self.expand(x).penalized(x, self.barred), x, precision, plausibility(curves, PRIORS), 0, curves.slope_readout(0, 0))
 
 
 def _slide_to_tip(curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> Tensor:

@@ -24,6 +24,10 @@ class Cloud(NamedTuple):
         """From the data's axes to the tree's."""
         return x if self.axes is None else x @ self.axes.T
 
+    def point(self, y: Tensor) -> Tensor:
+        """A position of the tree in the data's own coordinates."""
+        return self.origin + (y if self.axes is None else y @ self.axes)
+
 
 def prepare(points: Tensor, leaf_size: int) -> Cloud:
     """Repeated rows count once: they are copies of one measurement far more often than two that agree exactly."""

@@ -24,8 +24,10 @@ _SHELL = 0.55
 _PEAK_BLUR, _PEAK_GAP = 0.13, 0.3
 _TAIL = 4.0
 _THINNEST, _WIDEST = 0.03, 0.14
-_LEAST_POINTS = 7
-_LEAST_EXPLAINED = 0.6
+_LEAST_POINTS, _LEAST_WEIGHT = 7, 0.01
+_LEAST_EXPLAINED = 0.9
+# The emptiest fifth of a ray holds at least this share of an average one, give or take counting noise.
+_LEAST_STRETCH = 0.3
 
 
 class Stars(NamedTuple):
@@ -40,6 +42,16 @@ class Stars(NamedTuple):
     def count(self) -> Tensor:  # type: ignore[override]
         return (self.density > 0).sum(-1)
 
+    def least_density(self) -> Tensor:
+        return self.density.where(self.density > 0, torch.inf).amin(-1)
+
+    def least_angle(self) -> Tensor:
+        """Between two rays, in radians, up to a right angle."""
+        return (self.directions @ self.directions.mT).triu(1).amax((-1, -2)).clamp(max=1).acos()
+
+    def mean_width(self) -> Tensor:
+        return (self.width * self.density).sum(-1) / self.density.sum(-1).clamp(min=1e-300)
+
     def slots(self, count: int | None = None) -> "Stars":
         """Densest ray first, padded or cut to `count` slots; by default, to those in use."""
         count = count or max(1, int(self.count.max()) if len(self.valid) else 1)
@@ -47,6 +59,14 @@ class Stars(NamedTuple):
         order = pad(self.density, (0, extra)).argsort(dim=-1, descending=True, stable=True)[:, :count]
         v, density = take(pad(self.directions, (0, 0, 0, extra)), order), take(pad(self.density, (0, extra)), order)
         return self._replace(directions=v * (density > 0)[..., None], density=density, width=take(pad(self.width, (0, extra), value=1.0), order))
+
+
+def shows_more(coarse: Stars, fine: Stars) -> Tensor:
+    """Whether `coarse` sees the same junction with more rays, and ones too weak or too close for `fine` to see."""
+    weak = coarse.least_density() * fine.radius < 5 * _LEAST_POINTS
+    close = coarse.least_angle() * fine.radius < 5 * fine.mean_width()
+    same = norm(coarse.center - fine.center) < fine.radius * torch.where(close, 0.8, 0.3)
+    return (coarse.count > fine.count) & same & (weak | close) & (coarse.mean_width() < 2 * fine.mean_width() + 1.2 * _THINNEST * coarse.radius)
 
 
 def join_stars(parts: list[Stars]) -> Stars:
@@ -163,19 +183,29 @@ def _tip(y: Tensor, n: Tensor, stars: Stars) -> Tensor:
 
 
 def _judge(y: Tensor, n: Tensor, stars: Stars, strictness: float, flanks: bool = True) -> tuple[Tensor, Tensor]:
-    """Which rays (B, S) are branches, and the share (B,) of the ball's points that those explain."""
+    """Which rays (B, S) are branches, and the share (B,) of the ball's structure that those explain."""
     _, inside, along, across = _along_and_across(y, stars)
-    n, out = (n * inside)[:, None], across.sqrt_() / stars.width[..., None]
+    real, gap = stars.density > 0, across.sqrt_()
+    n, out = (n * inside)[:, None], gap / stars.width[..., None]
+    # Near the centre rays overlap; there a cell counts for each by its share.
+    claim = (stars.density / stars.width ** (y.shape[2] - 1))[..., None] * (1 + out.square()) ** -2
     core, outer = n * (out < 1.8), along > 0.4
     held, beside = (core * outer).sum(-1), (n * ((out > 2.2) & (out < 4.0) & outer)).sum(-1)
-    stretch = ((along - 0.12) / 0.22).floor_().clamp_(-1, 3).long() + 1
-    stretches = core.new_zeros(*core.shape[:2], 5).scatter_add_(2, stretch, core)[..., 1:]
-    sound = (stars.density > 0) & (stars.width < _WIDEST / strictness) & (held >= strictness * _LEAST_POINTS)
-    sound &= stretches.amin(-1) > strictness * 0.15 * stretches.median(-1).values
+    stretch = ((along - 0.1) / 0.18).floor_().clamp_(-1, 4).long() + 1
+    own = core * claim / claim.sum(1, keepdim=True).clamp(min=1e-30)
+    stretches = core.new_zeros(*core.shape[:2], 6).scatter_add_(2, stretch, own)[..., 1:]
+    typical = stretches.mean(-1)
+    sound = real & (stars.width < _WIDEST / strictness) & (held >= strictness * _LEAST_POINTS)
+    sound &= stars.density > _LEAST_WEIGHT * stars.density.sum(-1, keepdim=True)
+    sound &= stretches.amin(-1) > strictness * _LEAST_STRETCH * typical - 0.4 * typical.sqrt()
+    sound &= (stretches > 0.1).sum(-1) >= 4
     if flanks:
         sound &= (beside * strictness < 0.45 * held) & ((held - beside) > strictness * 3.0 * (held + beside).sqrt())
         # Of two rays that have come to share one branch, the denser stays.
-        near = norm(stars.directions[:, :, None] - stars.directions[:, None]) < 1.5 * (stars.width[:, None] + stars.width[..., None])
+        apart = norm(stars.directions[:, :, None] - stars.directions[:, None])
+        near = apart < 1.5 * (stars.width[:, None] + stars.width[..., None])
         sound &= ~(near & sound[:, None] & (stars.density[:, None] > stars.density[..., None])).any(-1)
-    explained = (n[:, 0] * ((out < 3) & sound[..., None]).any(1)).sum(-1) / n.sum((1, 2)).clamp(min=1)
+    # Counting pairs that share a cell discounts a thin background against other curves.
+    pairs = (n * (n - 0.8).clamp(min=0))[:, 0]
+    explained = (pairs * ((out < 3) & sound[..., None]).any(1)).sum(-1) / pairs.sum(-1).clamp(min=1e-9)
     return sound, explained

@@ -9,7 +9,7 @@ from ..junction import Status
 from ..tensors import chunks, items, norm, take
 from ..tree import Tree
 from .cells import pooled
-from .stars import CELLS_PER_RADIUS, MARGIN, MOST_CELLS, Stars, join_stars, read_stars
+from .stars import CELLS_PER_RADIUS, MARGIN, MOST_CELLS, Stars, join_stars, read_stars, shows_more
 
 # A star's radius over its sigma, as for the sphere of the first stage from a score.
 RADIUS_IN_SIGMA = 7.0
@@ -92,11 +92,11 @@ def _pick(views: Stars, batch: int, branches: int | None) -> Stars:
     count, level = grid.count, torch.arange(line.shape[1], device=line.device)
     kind = torch.where(count >= 3, 3, 2 - line.long()) + 4 * (count == (branches or -1))
     finest = (kind * grid.valid * len(level) - level).argmax(-1, keepdim=True)
-    slack = 0.25 * take(grid.radius, finest)
-    same = grid.valid & (norm(grid.center - take(grid.center, finest)) <= slack) & (level >= finest)
+    more = grid.valid & shows_more(grid, Stars(*(take(x, finest) for x in grid)))
     if branches is not None:
-        same &= (count == branches) | (take(count, finest) != branches)
-    best = (same * count * len(level) - level).argmax(-1, keepdim=True)
+        more &= take(count, finest) != branches
+    best = ((more | (level == finest)) * count * len(level) - level).argmax(-1, keepdim=True)
+    same = grid.valid & (norm(grid.center - take(grid.center, best)) < 0.25 * take(grid.radius, best))
     # The first view to show them all barely does; the next one, if it agrees, is steadier.
     after = (best + 1).clamp(max=len(level) - 1)
     best = torch.where(take(same, after) & (take(count, after) == take(count, best)), after, best)

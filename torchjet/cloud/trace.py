@@ -56,8 +56,8 @@ def trace(tree: Tree, stars: Stars, thickness: Tensor, terms: int) -> Curves:
         if not bool(going.any()):
             break
     arc = torch.stack(arcs, -1)
-    # Stop at the middle of the last good shell: what ended the branch may have begun in it.
-    length = arc.gather(2, (passed + 1)[..., None])[..., 0]
+    # Stop just inside the last good shell: what ended the branch may have begun in it.
+    length = arc.gather(2, (passed + 1)[..., None])[..., 0] / _SHELL_RATIO**0.4
     return _curves_through(stars, arc, torch.stack(tangents, 2), length, terms)
 
 
@@ -90,8 +90,8 @@ def _update(
     exposure = depth * speed.clamp(min=1) / weights.amax(-1, keepdim=True).clamp(min=1)
     expected = guess.density * exposure
     strays = ((out.amin(1, keepdim=True) > 1.3) & (out * reach < 2 * reach + depth)).sum(-1)
-    # Square roots of counts have an sd of one half; the density itself may drift by a third.
-    unbroken = (count.sqrt() - expected.sqrt()).abs() < 0.5 * _JUMP + 0.17 * expected.sqrt()
+    # Square roots of counts have an sd of one half; the density itself may halve or double.
+    unbroken = (count.sqrt() - 1.05 * expected.sqrt()).abs() < 0.5 * _JUMP + 0.35 * expected.sqrt()
     smooth = norm(offset[:, :, 0]) < (_KINK + math.sqrt(dim - 1) - 1) * spread.sqrt()
     alone = strays < 4 + (0.3 + 3 * guess.clutter) * count
     sound = unbroken & smooth & alone & (count > 0) & (speed < 1 / _LEAST_HEADING)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors import choose
+from ..tensors import block_diagonal, choose
 from .quadrature import gauss_legendre, integration, legendre, legendre_at_zero, projection
 
 # Gauss nodes at which the tangent is integrated into positions.
@@ -144,24 +144,21 @@ class Curves:
         by_turning = self.frames.mT @ _exponential_jacobian(value @ self.turn) / self.length[..., None, None]
         return (by_turning[..., None, :] * slope[:, None]).flatten(3)
 
-    def curvature_covariance(self, covariance: Tensor) -> Tensor:
-        """(B, S, D, D), from the covariance (B, P, P) of the vector, which may stop after `turn`."""
-        by_turn = self.curvature_map()
-        return by_turn @ self._blocks(covariance, self.center.shape[1], by_turn.shape[-1]) @ by_turn.mT
+    def curvature_readout(self, before: int, after: int) -> Tensor:
+        """(B, S, D, P): the curvatures as linear in a vector that holds `turn` between other unknowns."""
+        return _readout(self.curvature_map(), before, after)
 
-    def slope_variance(self, covariance: Tensor) -> Tensor:
-        """(B, S), from the covariance (B, P, P) of the vector."""
-        _, slope = legendre_at_zero(self.density.shape[2], self.center)
-        start = self.center.shape[1] + math.prod(self.turn.shape[1:])
-        return self._blocks(covariance, start, len(slope)) @ slope @ slope / self.length.square()
+    def slope_readout(self, before: int, after: int) -> Tensor:
+        """(B, S, 1, P): the slopes as linear in a vector that holds `density` between other unknowns."""
+        slope = legendre_at_zero(self.density.shape[2], self.center)[1]
+        return _readout(slope / self.length[..., None, None], before, after)
 
     def _turning(self, basis: Tensor) -> Tensor:
         return basis[:, : self.turn.shape[2]] @ self.turn
 
-    def _blocks(self, matrix: Tensor, start: int, size: int) -> Tensor:
-        slots = self.length.shape[1]
-        part = matrix[:, start : start + slots * size, start : start + slots * size]
-        return part.reshape(-1, slots, size, slots, size).diagonal(0, 1, 3).movedim(-1, 1)
+
+def _readout(blocks: Tensor, before: int, after: int) -> Tensor:
+    return torch.nn.functional.pad(block_diagonal(blocks), (before, after)).unflatten(1, blocks.shape[1:3])
 
 
 def _exponential(u: Tensor) -> Tensor:

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate, summarize
-from ..geometry.smoothness import GRID, average, density_precision, turn_precision
+from ..geometry.smoothness import PRIORS, average, plausibility, series_precision
 from ..junction import Status
 from ..linalg import Quadratic, factorize
 from ..scores.query import Field
 from ..tensors import blend, norm
-from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, loose_prior, place_tubes
+from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
+_PRIORS = PRIORS
 _GROWTH, _ROUNDS = 1.6, 4
 _STOPS = 40
 _GROWING_TERMS, _FINAL_TERMS = 3, 6
@@ -77,18 +78,19 @@ def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
     curves, point = fit.curves, fit.vector()
     model = _likelihood(fit, tubes)
     mean, loose = loose_prior(fit)
-    start, sizes = curves.center.shape[1], (curves.turn[0].numel(), curves.density[0].numel())
-    posteriors = []
-    for precision, size in zip((turn_precision(curves, GRID), density_precision(curves, GRID)), sizes, strict=True):
+
+    def posterior(series: Tensor, start: int, readout: Tensor) -> tuple[Tensor, Tensor]:
         others = loose.clone()
-        others[:, start : start + size] = 0
-        posteriors.append(average(model.penalized(point - mean, others), point, precision, start))
-        start += size
-    (shape, covariance), (mass, mass_covariance) = posteriors
-    cut = curves.center.shape[1] + sizes[0]
+        others[:, start : start + series[0].numel()] = 0
+        precision = series_precision(curves, series, _PRIORS)
+        return average(model.penalized(point - mean, others), point, precision, plausibility(curves, _PRIORS), start, readout)
+
+    cut, (slopes, curvatures) = curves.center.shape[1] + curves.turn[0].numel(), jet_readouts(curves)
+    shape, bend = posterior(curves.turn, curves.center.shape[1], curvatures)
+    mass, slope = posterior(curves.density[..., None], cut, slopes)
     best = curves.with_vector(torch.cat([shape[:, :cut], mass[:, cut:-1]], 1))
-    thickness, tolerance = shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms
-    return summarize(best, best.slope_variance(mass_covariance), covariance, reach, thickness, tolerance)
+    hessian = model.penalized(point - mean, loose).hessian
+    return summarize(best, slope, bend, hessian, reach, shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms)
 
 
 def _likelihood(fit: TubeFit, tubes: Tubes) -> Quadratic:

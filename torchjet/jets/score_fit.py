@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..estimate import Estimate, summarize
 from ..geometry.curves import Curves
+from ..geometry.smoothness import readout_covariance
 from ..junction import Junction, Status
 from ..linalg import factorize
 from ..scores.query import Field
@@ -14,7 +15,7 @@ from ..tangent.rays import Rays, fail
 from ..tangent.subspace import narrow
 from ..tensors import blend, norm, take, unit
 from .long_tubes import fit_long_tubes
-from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, loose_prior, place_tubes
+from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
 # Short tubes reach this far, and their curves run on for as long again as the kernel feels; in tube widths.
 _REACH, _TAIL = 5.0, 6.0
@@ -114,9 +115,10 @@ def _estimate(fit: TubeFit, tubes: Tubes) -> Estimate:
     noise = fit.rms.square() + 1e-20
     hessian = TubeModel(fit.curves, tubes).expand(fit.vector()).hessian
     factor = factorize(hessian + torch.diag_embed(loose_prior(fit)[1] * noise[:, None]), 1e-12)
-    covariance = factor.inverse() * (noise * _STOPS / 2).where(factor.full_rank, torch.nan)[:, None, None]
+    size = (noise * _STOPS / 2).where(factor.full_rank, torch.nan)[:, None, None, None]
+    slope, bend = (size * readout_covariance(factor, readout) for readout in jet_readouts(fit.curves))
     reach, thickness = fit.curves.length * _REACH / (_REACH + _TAIL), fit.variance.clamp(min=0).sqrt()
-    return summarize(fit.curves, fit.curves.slope_variance(covariance), covariance, reach, thickness, 0.02 + 3 * fit.rms)
+    return summarize(fit.curves, slope, bend, factor.gram, reach, thickness, 0.02 + 3 * fit.rms)
 
 
 def _widened(estimate: Estimate, other: Estimate, share: Tensor | None = None) -> Estimate:

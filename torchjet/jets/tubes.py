@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..geometry.curves import Curves, Grid
 from ..geometry.quadrature import gauss_legendre, legendre
-from ..geometry.smoothness import LOOSE, density_precision, turn_precision
+from ..geometry.smoothness import loose_precision
 from ..junction import Status
 from ..linalg import Quadratic, gauss_newton, levenberg_marquardt
 from ..scores.query import Field
@@ -146,8 +146,14 @@ def loose_prior(fit: TubeFit) -> tuple[Tensor, Tensor]:
     """Mean and precision (B, P) of a prior that only holds what the data leave free."""
     curves = fit.curves
     mean = torch.nn.functional.pad(curves.center, (0, fit.vector().shape[1] - curves.center.shape[1]))
-    parts = [turn_precision(curves, LOOSE)[:, 0], density_precision(curves, LOOSE)[:, 0], torch.ones_like(mean[:, :1])]
+    parts = [*loose_precision(curves), torch.ones_like(mean[:, :1])]
     return mean, torch.cat([torch.full_like(curves.center, _CENTER_SD**-2), *parts], 1)
+
+
+def jet_readouts(curves: Curves) -> tuple[Tensor, Tensor]:
+    """Of the slopes and of the curvatures, from a `TubeFit`'s vector."""
+    dim, turn, density = curves.center.shape[1], curves.turn[0].numel(), curves.density[0].numel()
+    return curves.slope_readout(dim + turn, 1), curves.curvature_readout(dim, density + 1)
 
 
 def fit_tubes(start: TubeFit, tubes: Tubes, noise: Tensor, *, robust: bool = False, rtol: float = 1e-3) -> TubeFit:
