@@ -18,7 +18,7 @@ data:
   sigma_min: null # radius / 25
   sigma_max: null # radius / 4
   batch_size: 1024 # over all ranks
-  target: noise # or kde
+  target: noise # or posterior: the mean of the noise, given the batch's clean points
 
 model:
   width: 128

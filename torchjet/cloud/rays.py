@@ -14,8 +14,8 @@ _SAMPLED = 1024
 _CONE = 0.3
 _FORK_RADII = (1.0, 2.0, 4.0, 8.0)
 # Two lines must end this many residual sds apart: one band, cut in half, gives 2.7 to 3.5.
-_FORK_GAP = 5.5
-_FORK_POINTS = 12
+_FORK_GAP = 6.0
+_FORK_POINTS = 16
 
 
 class _RayPoints(NamedTuple):

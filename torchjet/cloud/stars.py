@@ -62,11 +62,14 @@ class Stars(NamedTuple):
 
 
 def shows_more(coarse: Stars, fine: Stars) -> Tensor:
-    """Whether `coarse` sees the same junction with more rays, and ones too weak or too close for `fine` to see."""
-    weak = coarse.least_density() * fine.radius < 5 * _LEAST_POINTS
+    """Whether `coarse` sees the same junction with more rays, and `fine` has an excuse for missing them."""
+    weak = coarse.least_density() * fine.radius < 8 * _LEAST_POINTS
     close = coarse.least_angle() * fine.radius < 5 * fine.mean_width()
+    # At the finest scale that shows a star at all, chance often hides a ray.
+    barely = coarse.radius < 2.1 * fine.radius
     same = norm(coarse.center - fine.center) < fine.radius * torch.where(close, 0.8, 0.3)
-    return (coarse.count > fine.count) & same & (weak | close) & (coarse.mean_width() < 2 * fine.mean_width() + 1.2 * _THINNEST * coarse.radius)
+    sharp = coarse.mean_width() < 2 * fine.mean_width() + 1.2 * _THINNEST * coarse.radius
+    return (coarse.count > fine.count) & same & sharp & (weak | close | barely)
 
 
 def join_stars(parts: list[Stars]) -> Stars:

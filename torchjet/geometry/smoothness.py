@@ -32,7 +32,7 @@ PRIORS = (
     *(Prior(amplitude, decay) for amplitude in (0.03, 0.1, 0.25) for decay in (0.3, 0.5)),
 )
 STRAIGHT = Prior(0.003, 0.02, trend=0.02)
-_WIGGLE_SHARE, _LEAST_TREND = 0.7, 0.3
+_WIGGLE_SHARE, _LEAST_TREND = 1.3, 0.3
 # The sd of term 0, which the data decide; and a floor that keeps every covariance invertible.
 _FREE, _FLOOR = 10.0, 1e-5
 

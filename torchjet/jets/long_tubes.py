@@ -4,27 +4,30 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate, summarize
-from ..geometry.smoothness import PRIORS, average, plausibility, series_precision
+from ..geometry.smoothness import PRIORS, Prior, average, plausibility, series_precision
 from ..junction import Status
 from ..linalg import Quadratic, factorize
 from ..scores.query import Field
-from ..tensors import blend, norm
+from ..tensors import norm
 from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
-_PRIORS = PRIORS
+# A network's smoothing passes for a bend in the density, so the broader priors must win by this much evidence.
+_TIGHT = tuple(Prior(amplitude, 0.2) for amplitude in (0.003, 0.01, 0.03))
+_PRIORS, _HANDICAP = _TIGHT + PRIORS[2::2], 25.0
 _GROWTH, _ROUNDS = 1.6, 4
 _STOPS = 40
 _GROWING_TERMS, _FINAL_TERMS = 3, 6
 _MOST_UNKNOWNS = 1000
 # Curves run this many widths past the last query, and coarse queries stay this far short of it.
 _TAIL, _COARSE_MARGIN = 4.0, 2.7
-_LEAST_REACH = 2.0
+_LEAST_REACH, _KNOWN_PAST = 2.0, 0.5
 # A query whose misfit is this many times the typical one marks an end, a kink or another junction.
 _BREAK = 5.0
 # Precisions tried for the density's ripple, relative to the queries' noise.
 _RIPPLE_PRECISIONS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
-# A network's errors are smooth: about this many neighbouring queries share one.
-_SHARED_ERROR = 6.0
+# A network's errors are smooth: about this many neighbouring queries share one. It also hides the fine part of
+# the ripple, whose variance is then underrated by about the second factor.
+_SHARED_ERROR, _SHARED_RIPPLE = 6.0, 3.0
 
 
 def fit_long_tubes(
@@ -44,8 +47,8 @@ def fit_long_tubes(
     roomy = ((short > _LEAST_REACH) | ~fit.curves.real).all(-1, keepdim=True)
     tubes = Tubes(*(torch.cat(x, 1) for x in zip(fine, coarse._replace(used=coarse.used & roomy), strict=True)))
     fit = fit._replace(curves=fit.curves.with_length(reach + _TAIL * fit.width + scale[:, None] - 1))
-    fit = fit_tubes(fit._replace(curves=fit.curves.with_terms(terms, terms)), tubes, fit.rms + 1e-9)
-    return _weigh_smoothness(fit, tubes, reach), fit, status
+    fit = fit_tubes(fit._replace(curves=fit.curves.with_terms(terms, 2)), tubes, fit.rms + 1e-9)
+    return _weigh_smoothness(fit._replace(curves=fit.curves.with_terms(terms, terms)), tubes, reach), fit, status
 
 
 def _spanning(fit: TubeFit, known: Tensor, reach: Tensor) -> TubeFit:
@@ -76,14 +79,16 @@ def _grow(field: Field, fit: TubeFit, reach: Tensor, status: Tensor, seed: int) 
 
 def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
     curves, point = fit.curves, fit.vector()
-    model = _likelihood(fit, tubes)
+    model = _likelihood(fit, tubes, reach)
     mean, loose = loose_prior(fit)
+    log_weight = plausibility(curves, _PRIORS)
+    log_weight[:, len(_TIGHT) :] -= _HANDICAP
 
     def posterior(series: Tensor, start: int, readout: Tensor) -> tuple[Tensor, Tensor]:
         others = loose.clone()
         others[:, start : start + series[0].numel()] = 0
         precision = series_precision(curves, series, _PRIORS)
-        return average(model.penalized(point - mean, others), point, precision, plausibility(curves, _PRIORS), start, readout)
+        return average(model.penalized(point - mean, others), point, precision, log_weight, start, readout)
 
     cut, (slopes, curvatures) = curves.center.shape[1] + curves.turn[0].numel(), jet_readouts(curves)
     shape, bend = posterior(curves.turn, curves.center.shape[1], curvatures)
@@ -93,26 +98,36 @@ def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
     return summarize(best, slope, bend, hessian, reach, shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms)
 
 
-def _likelihood(fit: TubeFit, tubes: Tubes) -> Quadratic:
+def _likelihood(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Quadratic:
     """The negative log likelihood under two kinds of noise, with their sizes chosen by marginal likelihood.
 
     A score learned from samples inherits their counting noise: a white ripple on each branch's log density, whose
     effect on the queries is far from white. The rest is taken as noise on each query.
     """
     point, (mean, loose), curves = fit.vector(), loose_prior(fit), fit.curves
-    modes = 32 if curves.real.shape[1] <= 8 else 16
-    full = TubeModel(curves, tubes).expand(point, ripple=modes)
+    model = TubeModel(curves, tubes)
+    full = model.expand(point, ripple=True)
     rows, size = (tubes.used.sum(-1) * tubes.y.shape[2] - point.shape[1] / 2).clamp(min=1), point.shape[1]
-    best, least = None, torch.full_like(fit.rms, torch.inf)
+    # Counting noise falls with the number of samples on a branch.
+    share = curves.jets().weights.clamp(min=1e-3) * curves.real.sum(-1, keepdim=True)
+    samples = ((share * curves.length)[..., None] * model.dt / 16).flatten(1)
+    # Past the last query a branch may well end, so there its mass is all but free.
+    beyond = (curves.length[..., None] * model.grid.t > (reach + _KNOWN_PAST * fit.width)[..., None]).flatten(1)
+
+    def ripple_precision(strength: Tensor | float) -> Tensor:
+        return (strength * samples).where(~beyond, (strength * samples).clamp(max=1e-2) * 1e-4)
+
+    def without_ripple(strength: Tensor | float) -> Quadratic:
+        precision = torch.nn.functional.pad(ripple_precision(strength), (size, 0))
+        return full.penalized(0 * precision, precision).marginal(size)
+
+    deviances, squares = [], []
     for strength in _RIPPLE_PRECISIONS:
-        ripple = (strength * curves.length / 16).repeat_interleave(modes, 1)
-        precision = torch.nn.functional.pad(ripple, (size, 0))
-        model = full.penalized(0 * precision, precision).marginal(size)
-        held = model.penalized(point - mean, loose * fit.rms[:, None].square() + 1e-18)
-        squared = 2 * held.marginal(0).cost.clamp(min=1e-24)
-        volume = factorize(full.hessian[:, size:, size:] + torch.diag_embed(ripple)).log_det() - ripple.log().sum(-1)
-        deviance = rows * squared.log() + volume + factorize(held.hessian).log_det()
-        model = model.scaled(rows / (squared * _SHARED_ERROR))
-        best, least = model if best is None else blend(deviance < least, model, best), deviance.minimum(least)
-    assert best is not None
-    return best
+        held = without_ripple(strength).penalized(point - mean, loose * fit.rms[:, None].square() + 1e-18)
+        squares.append(2 * held.marginal(0).cost.clamp(min=1e-24))
+        volume = factorize(full.hessian[:, size:, size:] + torch.diag_embed(ripple_precision(strength))).log_det()
+        volume = volume - ripple_precision(strength).log().sum(-1) + factorize(held.hessian).log_det()
+        deviances.append(rows * squares[-1].log() + volume)
+    best = torch.stack(deviances, 1).argmin(1, keepdim=True)
+    variance = _SHARED_ERROR * torch.stack(squares, 1).gather(1, best)[:, 0] / rows
+    return without_ripple(_SHARED_ERROR / _SHARED_RIPPLE * point.new_tensor(_RIPPLE_PRECISIONS)[best]).scaled(1 / variance)

@@ -18,12 +18,14 @@ from .long_tubes import fit_long_tubes
 from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
 # Short tubes reach this far, and their curves run on for as long again as the kernel feels; in tube widths.
-_REACH, _TAIL = 5.0, 6.0
+_REACH, _TAIL = 5.5, 6.5
 _STOPS = 16
-_ORDERS = (4, 6, 8)
+_MIDDLE_ORDER, _TOP_ORDER = 4, 7
 _MOST_UNKNOWNS = 2000
 # Truncation error falls fast with the order and noise does not, so a higher order must cut the residual this much.
 _ORDER_GAIN = 3.0
+# The residual expected of the next order, which weighs its prior.
+_NEXT_NOISE = 0.002
 # And so must one more branch.
 _BRANCH_GAIN = 2.0
 _MOST_ADDED = 3
@@ -98,15 +100,18 @@ def _raise_order(stage: _Stage) -> tuple[Estimate, TubeFit]:
     fit, tubes, status = stage
     best, rising = _estimate(fit, tubes), status == Status.OK
     previous = best
-    for terms in _ORDERS:
-        raised = fit._replace(curves=fit.curves.with_terms(terms, terms))
-        if not bool(rising.any()) or (terms > _ORDERS[0] and raised.vector().shape[1] > _MOST_UNKNOWNS):
+    top = min(_TOP_ORDER, _MOST_UNKNOWNS // fit.curves.frames[0, :, 0].numel())
+    for terms in sorted({_MIDDLE_ORDER, max(_MIDDLE_ORDER, top)}):
+        if not bool(rising.any()):
             break
-        trial = fit_tubes(raised, tubes._replace(used=tubes.used & rising[:, None]), 0.01 * fit.rms + 1e-9, rtol=1e-2)
+        raised = fit._replace(curves=fit.curves.with_terms(terms, terms))
+        trial = fit_tubes(raised, tubes._replace(used=tubes.used & rising[:, None]), _NEXT_NOISE * fit.rms + 1e-11, rtol=1e-2)
         estimate, gain = _estimate(trial, tubes), fit.rms / trial.rms
         paid = rising & (gain > _ORDER_GAIN)
         best = blend(paid, _widened(estimate, previous, 1 / gain), blend(rising, _widened(previous, estimate), best))
-        fit, previous, rising = trial.where(paid, raised), estimate, paid & (trial.rms > 1e-9)
+        # An order that pays is sound even if its last digits were still moving.
+        trial = trial._replace(converged=paid)
+        fit, previous, rising = trial.where(paid, raised), estimate, paid & (trial.rms > 1e-11)
     return best, fit
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.curves import Curves, Grid
-from ..geometry.quadrature import gauss_legendre, legendre
+from ..geometry.quadrature import gauss_legendre
 from ..geometry.smoothness import loose_precision
 from ..junction import Status
 from ..linalg import Quadratic, gauss_newton, levenberg_marquardt
@@ -89,10 +89,10 @@ class TubeModel:
         """(B, M, D) model less target."""
         return torch.cat([self._evaluate(vector, i)[0] for i in self._parts()])
 
-    def expand(self, vector: Tensor, outlier: Tensor | None = None, ripple: int = 0) -> Quadratic:
+    def expand(self, vector: Tensor, outlier: Tensor | None = None, ripple: bool = False) -> Quadratic:
         """Least squares, or with `outlier` (B,) a Cauchy loss of that scale.
 
-        `ripple` appends that many unknowns a branch: orthonormal modes of its log density, all at zero.
+        `ripple` appends one more unknown for each node: a change of its log mass, at zero.
         """
         return joined([self._expand(vector, i, outlier, ripple) for i in self._parts()])
 
@@ -114,7 +114,7 @@ class TubeModel:
         misfit = (tubes.scale[..., None] * (mean - tubes.y) / variance - tubes.target) * tubes.used[..., None]
         return misfit, curves, nodes, p, mean, half_gap, variance
 
-    def _expand(self, vector: Tensor, i: slice, outlier: Tensor | None, ripple: int) -> Quadratic:
+    def _expand(self, vector: Tensor, i: slice, outlier: Tensor | None, ripple: bool) -> Quadratic:
         misfit, curves, nodes, p, mean, half_gap, variance = self._evaluate(vector, i)
         tubes, (slots, dim) = items(self.tubes, i), curves.frames.shape[1:3]
         # d mean = E[d node + (node - mean) d log p], over the posterior p on the nodes.
@@ -131,8 +131,7 @@ class TubeModel:
         by_turn = torch.addcdiv(carried, lever.permute(0, 3, 1, 2, 4) @ approach, variance[:, None, ..., None])
         columns = [by_center, by_turn.permute(0, 2, 3, 1, 4).flatten(3), by_density, by_variance[..., None]]
         if ripple:
-            sizes = (2 * torch.arange(ripple, dtype=p.dtype, device=p.device) + 1).sqrt()
-            columns.append((lever @ (legendre(self.grid.t, ripple) * sizes)).flatten(3))
+            columns.append(lever.flatten(3))
         gain, squared = tubes.used * tubes.scale / variance[..., 0], misfit.square().sum(-1)
         if outlier is not None:
             softened = squared / outlier[i, None].square()
@@ -165,7 +164,7 @@ def fit_tubes(start: TubeFit, tubes: Tubes, noise: Tensor, *, robust: bool = Fal
         start.vector(),
         iterations=40,
         rtol=rtol,
-        atol=1e-20,
+        atol=1e-24,
         damping=noise.square().clamp(1e-12, 1e-2),
     )
     rms = norm(model.misfit(best.point).flatten(1)) / tubes.used.sum(-1).clamp(min=1).sqrt()

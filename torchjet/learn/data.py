@@ -16,7 +16,7 @@ from ..files.points import read_points
 from ..synthetic import KnownJunction, planar_junction
 from ..tensors import norm
 
-TARGETS = ("noise", "kde")
+TARGETS = ("noise", "posterior")
 _PAPER_RADIUS = 1.25
 _LEAST_SAMPLES = 32
 
@@ -119,11 +119,14 @@ class NoisyBatches(pl.LightningDataModule):
         sigma = self.low * self.span ** torch.rand(size, 1, **source)
         noise = torch.randn(clean.shape, **source)
         z = clean / sigma + noise
-        return Batch(z, sigma, -noise if self.target == "noise" else _posterior_mean(z, sigma, points) / sigma - z)
+        return Batch(z, sigma, -noise if self.target == "noise" else _posterior_mean(z, sigma, clean) / sigma - z)
 
 
 def _posterior_mean(z: Tensor, sigma: Tensor, points: Tensor) -> Tensor:
-    """E[clean | noisy] over the points, as one fused attention: every row has its own sigma, and float32 suffices."""
+    """E[clean | noisy] over the batch's own clean points, as one fused attention.
+
+    The point that the noise was added to is among them, so the target stays unbiased, with far less variance.
+    """
     pad = -(points.shape[1] + 1) % 8
     queries = torch.nn.functional.pad(torch.cat([z / sigma, sigma**-2], 1), (0, pad))[None, None]
     keys = torch.nn.functional.pad(torch.cat([points, -0.5 * points.square().sum(1, True)], 1), (0, pad))[None, None]
