@@ -7,6 +7,7 @@ from .jets.two_scale import solve_jets
 from .junction import Junction, Status
 from .pipeline import recover
 from .plotting import plot
+from .scores.adapters import from_model
 from .scores.kde import KDEScore
 from .scores.network import load_score
 
@@ -15,6 +16,7 @@ __all__ = [
     "KDEScore",
     "Status",
     "find_junctions",
+    "from_model",
     "load_junctions",
     "load_score",
     "plot",

@@ -11,16 +11,13 @@ from .cloud.fit import fit_stars
 from .cloud.prepare import prepare
 from .cloud.rays import split_forks
 from .cloud.survey import RADIUS_IN_SIGMA, survey
+from .jets.published import first_stage, second_stage
 from .jets.score_fit import fit_score
-from .jets.two_scale import two_scale
 from .junction import Junction, Status
-from .scores.kde import KDEScore
-from .scores.query import Field, Score
+from .scores.query import Field
 from .tangent.blind import find_ridges
-from .tangent.multistart import multistart
-from .tangent.rays import Rays, fail, polish_rays
-from .tangent.subspace import narrow
-from .tensors import choose, unit
+from .tangent.rays import Rays, fail
+from .tensors import unit
 
 _LEAF_SIZE = 256
 
@@ -73,33 +70,12 @@ def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: 
 
 
 def _from_score(field: Field, given: Rays | None, branches: int | None, refine: bool, seed: int) -> Junction:
-    if refine:
-        if given is not None:
-            return fit_score(field, given, (given.weights > 0).sum(-1), seed)
-        rays = find_ridges(field, seed).strongest_first(branches)
-        return fit_score(field, rays, None if branches is None else torch.full_like(rays.status, branches), seed)
+    if not refine:
+        return second_stage(field, first_stage(field, None, branches, seed) if given is None else given)
     if given is not None:
-        return _published(field, given, polish=False)
-    rays = find_ridges(field, seed)
-    if branches is not None and not bool(((rays.weights > 0).sum(-1) == branches).all()):
-        narrowed, _ = narrow(field, rays, spare=branches)
-        rays = multistart(narrowed, branches, seed=seed)
-        rays = Rays((narrowed.point(rays.center) - field.origin) / field.unit[:, None], narrowed.vectors(rays.directions), rays.weights, rays.status)
-    return _published(field, rays, polish=True)
-
-
-def _published(field: Field, rays: Rays, polish: bool) -> Junction:
-    """The two-scale solve with a joint centre, on rays that may first be fitted to the tangent score."""
-    rough = field.origin
-    if polish:
-        narrowed, rays = narrow(field, rays)
-        rays = polish_rays(narrowed, rays)
-        field, rays = replace(field, origin=narrowed.point(rays.center)), rays._replace(directions=narrowed.vectors(rays.directions))
-    fit = two_scale(field, rays.directions, rays.weights, fit_center=True)
-    unfound = rays.status > Status.FULL_LINE
-    known = {name: getattr(fit, name) for name in ("slopes", "curvatures", "condition", "singular_value")}
-    status = torch.where(unfound, rays.status, fit.status)
-    return Junction.build(choose(unfound, rough, fit.center), fit.directions, fit.weights * ~unfound[:, None], fit.sigma, status, **known)
+        return fit_score(field, given, (given.weights > 0).sum(-1), seed)
+    rays = find_ridges(field, seed).strongest_first(branches)
+    return fit_score(field, rays, None if branches is None else torch.full_like(rays.status, branches), seed)
 
 
 def _from_points(
@@ -107,21 +83,18 @@ def _from_points(
 ) -> Junction:
     cloud, rough = prepare(points, _LEAF_SIZE), center.reshape(-1, center.shape[-1]).double()
     sigma = None if sigma is None else sigma.reshape(-1).double()
-    directions = None if given is None else unit(cloud.vectors(given.directions))
-    stars, status = survey(cloud.tree, cloud.vectors(rough - cloud.origin), sigma, branches, directions)
+    directions = None if given is None else unit(cloud.inward(given.directions))
+    stars, status = survey(cloud.tree, cloud.inward(rough - cloud.origin), sigma, branches, directions)
     if given is None:
         stars = split_forks(cloud.tree, stars).slots(branches)
     if branches is not None:
         status = fail(status, stars.count < branches, Status.ILL_CONDITIONED)
+    sigma = stars.radius / RADIUS_IN_SIGMA if sigma is None else sigma
     if refine:
-        found = fit_stars(cloud, stars, status, rough)
-        return found if sigma is None else replace(found, sigma=sigma)
-    score: Score = KDEScore(cloud.tree.points)
-    scale = stars.radius / RADIUS_IN_SIGMA if sigma is None else sigma
-    rays = Rays(0 * stars.center, stars.directions, stars.density, status).strongest_first() if given is None else given._replace(directions=directions, status=status)
-    start = stars.center if given is None else cloud.vectors(rough - cloud.origin)
-    found = _published(Field.around(score, start, scale), rays, polish=given is None)
-    back = (lambda x: x) if cloud.axes is None else (lambda x: x @ cloud.axes)
-    known = {"slopes": found.slopes, "curvatures": back(found.curvatures), "condition": found.condition, "singular_value": found.singular_value}
-    centers = choose(found.status > Status.FULL_LINE, rough, cloud.origin + back(found.center))
-    return Junction.build(centers, back(found.directions), found.weights, found.sigma, found.status, **known)
+        return replace(fit_stars(cloud, stars, status, rough), sigma=sigma)
+    field = Field.around(cloud.score(), rough, sigma)
+    if given is not None:
+        return second_stage(field, given._replace(status=status))
+    offset = (cloud.point(stars.center) - rough) / sigma[:, None]
+    start = Rays(offset, cloud.outward(stars.directions), stars.density, status).strongest_first()
+    return second_stage(field, first_stage(field, start, None, 0))

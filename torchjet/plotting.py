@@ -20,6 +20,7 @@ FORMATS = (".png", ".svg", ".pdf")
 _MOST_DRAWN = 60_000
 _BINS = 12
 _Z95 = 1.96
+_MOST_TURN = 0.7
 
 
 def check_picture_path(path: PathLike) -> None:
@@ -73,7 +74,10 @@ def _scatter(axes: "Axes", xy: Tensor) -> None:
 
 
 def _reach(item: Junction) -> Tensor:
-    return item.reach.where(item.reach.isfinite(), 4 * item.sigma[..., None])
+    """As far as the fit looked, but only while an arc can stand for the branch and its band stays narrow."""
+    reach = item.reach.where(item.reach.isfinite(), 4 * item.sigma[..., None])
+    trusted = _MOST_TURN / (norm(item.curvatures) + 2 * norm(item.curvature_se.nan_to_num())).nan_to_num()
+    return reach.minimum(trusted.maximum(3 * item.sigma[..., None]))
 
 
 def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:

@@ -137,3 +137,16 @@ def random_junction(
     if family == "wavy":
         made = replace(made, frequency=1 + u[4], twist=(0.05 + 0.1 * u[5])[..., None] * twist, ripple=0.4 * u[6] - 0.2)
     return replace(made, **{name: getattr(made, name).reshape(batch + getattr(made, name).shape[1:]) for name in _TENSORS})
+
+
+def street_grid(streets: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """Points (N, 2) on a square grid with `streets` each way, and its crossings (streets^2, 2).
+
+    Blocks are 100 long, with 4 points a unit and noise of sd 1.
+    """
+    like = torch.empty(0, dtype=torch.float64)
+    lines, side = 100 * torch.arange(1, as_count(streets, "streets") + 1).to(like), 100 * (streets + 1)
+    along = side * uniform((2, streets, 4 * side), 2 * seed, like)
+    points = torch.stack([along, lines[:, None].expand_as(along)], -1)
+    points = torch.cat([points[0], points[1].flip(-1)]).flatten(0, 1)
+    return points + gaussian(points.shape, 2 * seed + 1, like), torch.cartesian_prod(lines, lines)

@@ -11,12 +11,14 @@ from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, pl
 from ..linalg import Quadratic, levenberg_marquardt
 from ..tensors import block_diagonal, norm
 from ..tree import Tree
+from .kinks import share_before_kink
 from .tally import Tally, Tubes, exposure, tally
 
 TURN_TERMS, _DENSITY_TERMS = 11, 10
 _BINS = 40
 # Slack of the tubes, and the most points used, in each pass.
 _PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
+_KINK_PASSES = (2, 3)
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
 _CENTER_SD = 0.05
@@ -38,6 +40,9 @@ def fit_points(tree: Tree, origin: Tensor, unit: Tensor, curves: Curves, sd: Ten
         tubes = Tubes(shape.thickness(turned), (counted.strays + 0.1) / curves.length)
         if number < len(_PASSES):
             curves = replace(curves, center=curves.center + _slide_to_tip(curves, grid, counted, tubes))
+        if number in _KINK_PASSES:
+            share = share_before_kink(shape.target - curves.center[:, None, None], shape.weight)
+            curves = curves.with_length(curves.length * share)
     turned, bend = shape.posterior(turned)
     filled, slope = mass.posterior(filled)
     curves = curves.with_vector(torch.cat([turned, filled], 1))

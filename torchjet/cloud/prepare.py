@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..scores.kde import KDEScore
+from ..scores.query import Score
 from ..tensors import chunks, gaussian
 from ..tree import Tree
 
@@ -20,13 +22,26 @@ class Cloud(NamedTuple):
     origin: Tensor  # (D,)
     axes: Tensor | None  # (K, D) orthonormal rows, or None for all of space
 
-    def vectors(self, x: Tensor) -> Tensor:
-        """From the data's axes to the tree's."""
+    def inward(self, x: Tensor) -> Tensor:
+        """Vectors along the data's axes, along the tree's."""
         return x if self.axes is None else x @ self.axes.T
+
+    def outward(self, y: Tensor) -> Tensor:
+        return y if self.axes is None else y @ self.axes
 
     def point(self, y: Tensor) -> Tensor:
         """A position of the tree in the data's own coordinates."""
-        return self.origin + (y if self.axes is None else y @ self.axes)
+        return self.origin + self.outward(y)
+
+    def score(self) -> Score:
+        """The KDE score of the tree's points, in the data's own coordinates."""
+        kde = KDEScore(self.tree.points)
+
+        def score(x: Tensor, sigma: Tensor) -> Tensor:
+            y = self.inward(x - self.origin)
+            return self.outward(kde(y, sigma)) + (self.outward(y) - (x - self.origin)) / sigma.square()
+
+        return score
 
 
 def prepare(points: Tensor, leaf_size: int) -> Cloud:

@@ -167,6 +167,4 @@ def _recount(stage: _Stage, unsure: Tensor) -> Rays | None:
     paid = unsure & (_BRANCH_GAIN * trial.rms < stage.fit.rms) & (grown.weights[:, -1] > _LEAST_WEIGHT)
     if not bool(paid.any()):
         return None
-    pad = torch.nn.functional.pad
-    kept = kept._replace(directions=pad(kept.directions, (0, 0, 0, 1)), weights=pad(kept.weights, (0, 1)))
-    return blend(paid, grown, kept)
+    return blend(paid, grown, kept.with_slots(grown.weights.shape[1]))

@@ -122,7 +122,9 @@ def _pair_sums(keys: Tensor, leaf: Tensor, factors: Tensor, tight: bool) -> tupl
     slot = torch.arange(len(leaf), device=leaf.device) + start_shift[leaf]
     tile_leaf = torch.repeat_interleave(tiles)
     width = factors.shape[1]
-    packed = factors.new_zeros(len(tile_leaf) * height, width).index_copy(0, slot, factors).view(-1, height, width)
+    # In base two, since exp2 is about twice as fast as exp on a CPU.
+    packed = factors.new_zeros(len(tile_leaf) * height, width).index_copy(0, slot, factors / math.log(2))
+    packed = packed.view(-1, height, width)
     sums, peaks = [], []
     for part in chunks(len(packed), 2 * (height + width) * keys.shape[-1], keys.device):
         block = keys.index_select(0, tile_leaf[part])
@@ -130,6 +132,6 @@ def _pair_sums(keys: Tensor, leaf: Tensor, factors: Tensor, tight: bool) -> tupl
         if not tight:
             peaks.append(logits.detach().amax(-1, keepdim=True))
             logits = (logits - peaks[-1]).clamp(min=-_EXP_RANGE)
-        sums.append(logits.exp_() @ block[:, :-2].mT)
-    peak = torch.cat(peaks).flatten()[slot] if peaks else factors.new_zeros(len(leaf))
+        sums.append(logits.exp2_() @ block[:, :-2].mT)
+    peak = torch.cat(peaks).flatten()[slot] * math.log(2) if peaks else factors.new_zeros(len(leaf))
     return torch.cat(sums).flatten(0, 1)[slot], peak

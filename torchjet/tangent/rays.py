@@ -31,6 +31,11 @@ class Rays(NamedTuple):
         v = choose(~empty, v, stand_in) * (w > 0)[..., None]
         return Rays(self.center, v, w / w.sum(-1, keepdim=True), fail(self.status, empty, Status.NOT_CURVE_LIKE))
 
+    def with_slots(self, slots: int) -> "Rays":
+        """Padded or cut to this many slots."""
+        extra, pad = slots - self.weights.shape[1], torch.nn.functional.pad
+        return self._replace(directions=pad(self.directions, (0, 0, 0, extra)), weights=pad(self.weights, (0, extra)))
+
     def junction(self, field: Field) -> Junction:
         """In the data's units and the caller's batch shape, with NaN for the jets."""
         weights = self.weights * (self.status <= Status.FULL_LINE)[:, None]

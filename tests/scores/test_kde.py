@@ -1,0 +1,62 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchjet import KDEScore
+from torchjet.synthetic import random_junction
+from torchjet.tensors import gaussian, uniform
+
+
+def dense(points, x, sigma, weights=None):
+    offsets = points.double() - x.double()[..., None, :]
+    logits = -0.5 * offsets.square().sum(-1) / sigma**2 + (0 if weights is None else weights.log())
+    p = logits.softmax(-1)
+    return (p[..., None] * offsets).sum(-2) / sigma**2, 1 / p.square().sum(-1)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 0.05, 3.0])
+@pytest.mark.parametrize("spread", [0.1, 300.0])
+def test_matches_the_dense_sum_near_and_far(sigma, spread, device):
+    points = random_junction(3, 4).to(device).sample(5000, 0.01)
+    weights = uniform((5000,), 0, points) ** 8 * (torch.arange(5000, device=device) % 7 > 0)
+    x = points[:40] + spread * gaussian((40, 3), 1, points)
+    kde, (score, size) = KDEScore(points, weights), dense(points, x, sigma, weights)
+    assert_close(sigma * kde(x, sigma), sigma * score, atol=1e-9, rtol=1e-9)
+    assert_close(kde.effective_sample_size(x, sigma), size, atol=0, rtol=1e-4)
+
+
+def test_float32_at_map_coordinates_with_a_sigma_for_each_item(device):
+    points = (100 * random_junction(2, 3).to(device).sample(3000) + 5e6).float()
+    x, sigma = points[:12].view(3, 4, 2) + 4, torch.tensor([3.0, 10, 30], device=device).view(3, 1, 1)
+    got = KDEScore(points)(x, sigma)
+    assert got.dtype == torch.float32
+    assert_close(got, dense(points, x, sigma.double())[0].float())
+
+
+def test_gradients(device):
+    points = gaussian((20, 2), 0, torch.zeros((), dtype=torch.float64, device=device))
+    inputs = [t.clone().requires_grad_() for t in (points, points[:, 0].exp(), points[:3] + 0.2, points[0, 0].exp())]
+    assert torch.autograd.gradcheck(lambda p, w, x, s: KDEScore(p, w)(x, s), inputs, nondet_tol=1e-12)
+
+
+def test_a_bad_query_spoils_only_itself_and_none_is_fine():
+    kde = KDEScore([[0.0, 0.0]])
+    assert_close(kde(torch.tensor([[1.0, 0], [torch.nan, 0]]), 1.0), torch.tensor([[-1.0, 0], [torch.nan] * 2]), equal_nan=True)
+    assert kde(torch.zeros(0, 2), 1.0).shape == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: KDEScore([1.0, 2.0]), r"shape \(N, D\)"),
+        (lambda: KDEScore([[1.0, float("nan")]]), "finite"),
+        (lambda: KDEScore([[1.0, 2.0]], [-1.0]), ">= 0"),
+        (lambda: KDEScore([[1.0, 2.0]], [0.0]), "not all be 0"),
+        (lambda: KDEScore([[1.0, 2.0]], [1.0, 1.0]), "one a point"),
+        (lambda: KDEScore([[1.0, 2.0]])(torch.zeros(4, 3), 1.0), r"\(\.\.\., 2\)"),
+        (lambda: KDEScore([[1.0, 2.0]])(torch.zeros(4, 2), 0.0), "positive"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

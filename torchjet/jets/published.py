@@ -1,0 +1,42 @@
+"""The published pipeline from a score: fit rays to the tangent score, then solve at two scales."""
+
+from dataclasses import replace
+
+import torch
+
+from ..junction import Junction, Status
+from ..scores.query import Field
+from ..tangent.blind import find_ridges
+from ..tangent.multistart import multistart
+from ..tangent.rays import Rays, polish_rays
+from ..tangent.subspace import narrow
+from ..tensors import blend, choose
+from .two_scale import two_scale
+
+
+def first_stage(field: Field, start: Rays | None, branches: int | None, seed: int) -> Rays:
+    """Fitted rays. The blind search is the surer start; multistart serves where it finds another count than asked."""
+    rays = find_ridges(field, seed) if start is None else start
+    narrowed, rays = narrow(field, rays, spare=branches or 0)
+    rays = polish_rays(narrowed, rays)
+    if branches is not None:
+        wrong = ((rays.weights > 0).sum(-1) != branches) & (rays.status == Status.OK)
+        if bool(wrong.any()):
+            rays = blend(wrong, multistart(narrowed, branches, seed=seed).with_slots(branches), rays.with_slots(branches))
+    center = (narrowed.point(rays.center) - field.origin) / field.unit[:, None]
+    return rays._replace(center=center, directions=narrowed.vectors(rays.directions))
+
+
+def second_stage(field: Field, rays: Rays) -> Junction:
+    """The two-scale solve with a joint centre. Where the first stage failed, its status stands."""
+    fit = two_scale(field.moved(rays.center), rays.directions, rays.weights, fit_center=True)
+    unfound = rays.status > Status.FULL_LINE
+    fit = fit.map_branches(lambda x: choose(~unfound, x, x.new_zeros(())))
+    return replace(
+        fit,
+        center=choose(unfound, field.origin, fit.center),
+        count=fit.count * ~unfound,
+        condition=fit.condition.masked_fill(unfound, torch.nan),
+        singular_value=fit.singular_value.masked_fill(unfound, torch.nan),
+        status=rays.status.where(unfound, fit.status),
+    )
