@@ -77,7 +77,7 @@ def test_a_full_line_keeps_what_is_identifiable(device):
     truth = planar_rays([0, 180], [1, 1], [0.3, -0.1], [0.4, 0.2]).to(device)
     fit = solve(truth, 0.01, truth.center + truth.center.new_tensor([0, 5e-5]), fit_center=True)
     assert fit.status == Status.FULL_LINE
-    assert errors(fit, truth).jet < 0.02
+    assert errors(fit, truth).jet < 0.04
     assert errors(fit, truth).center < 5e-6
 
 

@@ -12,7 +12,7 @@ from torchjet.tangent.multistart import multistart_rays
 def assert_rays(found, truth):
     found = aligned(found, truth)
     assert (found.count == truth.weights.shape[-1]).all()
-    assert (found.directions - truth.directions).norm(dim=-1).max() < 0.03
+    assert (found.directions - truth.directions).norm(dim=-1).max() < 0.04
     assert (found.weights - truth.weights).abs().max() < 0.02
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..junction import Junction, Status
-from ..tensors import chunks, items, norm, size_groups
-from .likelihood import TURN_TERMS, fit_points
+from ..tensors import chunks, items, norm, placed, size_groups
+from .likelihood import TURN_TERMS, fit_points, recenter
 from .prepare import Cloud
 from .rays import thickness
 from .rough import with_rough_branches
@@ -17,6 +17,8 @@ from .survey import RADIUS_IN_SIGMA
 from .trace import trace
 
 _MOST_UNKNOWNS = 1200
+# Radians between branches under which a star's centre cannot be trusted.
+_CLOSE = 1.0
 
 
 def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, progress: tqdm | None = None) -> Junction:
@@ -30,7 +32,10 @@ def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, progres
     for block in chunks(len(good), 512 * stars.density.shape[1], rough.device) if len(good) else []:
         some = items(stars, good[block])
         rms = thickness(tree, some)
-        curves, sd = trace(tree, some, rms, terms), rms / some.radius[:, None] / math.sqrt(dim - 1)
+        sd = rms / some.radius[:, None] / math.sqrt(dim - 1)
+        if len(close := (some.least_angle() < _CLOSE).nonzero()[:, 0]):
+            some = placed(some, close, recenter(tree, items(some, close)))
+        curves = trace(tree, some, rms, terms)
         sizes = tree.population(some.center, (curves.length * curves.real).amax(-1) * some.radius)
         for i in size_groups(sizes + curves.turn[0].numel() ** 2 // 8, 1):
             item = good[block][i]

@@ -1,6 +1,7 @@
 """The refined fit to points: expectation-maximisation of a mixture of curved tubes and background."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +10,10 @@ from ..estimate import Estimate, summarize
 from ..geometry.curves import Curves, Grid
 from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, plausibility, series_precision
 from ..linalg import Quadratic, levenberg_marquardt
-from ..tensors import block_diagonal, norm
-from ..tree import Tree
+from ..tensors import blend, block_diagonal, norm, unit
+from ..tree import Neighbours, Tree
 from .kinks import share_before_kink
+from .stars import Stars
 from .tally import Tally, Tubes, exposure, tally
 
 TURN_TERMS, _DENSITY_TERMS = 11, 10
@@ -19,30 +21,71 @@ _BINS = 40
 # Slack of the tubes, and the most points used, in each pass.
 _PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
 _KINK_PASSES = (2, 3)
+_RECENTER_PASSES, _SETTLED = 24, 0.003
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
 _CENTER_SD = 0.05
 _THICKNESSES_PER_TERM = 15.0
 
 
-def fit_points(tree: Tree, origin: Tensor, unit: Tensor, curves: Curves, sd: Tensor) -> Estimate:
-    """Refine traced curves of thickness sd (B, S), in the frames x = origin + unit * y."""
-    grid = Grid.at((torch.arange(_BINS, dtype=unit.dtype, device=unit.device) + 0.5) / _BINS)
-    curves = curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
-    tubes = Tubes(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp())
-    extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * unit
+class _Pass(NamedTuple):
+    """One round of expectation and maximisation, with the two models that it minimised."""
+
+    curves: Curves
+    tubes: Tubes
+    counted: Tally
+    shape: "_Shape"
+    mass: "_Mass"
+
+
+def _bins(count: int, like: Tensor) -> Grid:
+    return Grid.at((torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count)
+
+
+def _first_tubes(curves: Curves, sd: Tensor) -> Tubes:
+    return Tubes(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp(), curves.length / _BINS)
+
+
+def _pass(curves: Curves, grid: Grid, tubes: Tubes, slack: float, ball: Neighbours, size: Tensor) -> _Pass:
+    counted = tally(curves, grid, tubes, slack, ball.offsets / size[:, None, None], ball.weights)
+    shape, mass = _Shape(curves, grid, counted, tubes), _Mass(curves, grid, counted, tubes)
+    turned = _minimum(shape)
+    curves = curves.with_vector(torch.cat([turned, _minimum(mass)], 1))
+    tubes = tubes._replace(sd=shape.thickness(turned), background=(counted.strays + 0.1) / curves.length)
+    return _Pass(curves, tubes, counted, shape, mass)
+
+
+def recenter(tree: Tree, stars: Stars) -> Stars:
+    """Refit stars as arcs. Where two branches part slowly, straight rays cross far from where the branches do."""
+    size, grid = stars.radius[:, None], _bins(_BINS // 2, stars.radius)
+    curves = Curves.rays(0 * stars.center, stars.directions, stars.density * size, 1.5 * torch.ones_like(stars.width))
+    curves, ball = curves.with_terms(2, 1), tree.within(stars.center, 2 * stars.radius, _PASSES[2][1])
+    tubes = _first_tubes(curves, stars.width / size)
+    moving = torch.ones_like(stars.valid)
+    for _ in range(_RECENTER_PASSES):
+        moved, tubes, *_ = _pass(curves, grid, tubes, _PASSES[1][0], ball, stars.radius)
+        curves, moving = moved.where(moving, curves), moving & (norm(moved.center - curves.center) > _SETTLED)
+        if not bool(moving.any()):
+            break
+    chords = curves.positions(Grid.at(size.new_tensor([0.6])))[:, :, 0] - curves.center[:, None]
+    fitted = stars._replace(center=stars.center + size * curves.center, directions=unit(chords) * curves.real[..., None])
+    return blend(norm(curves.center) < 0.7, fitted, stars)
+
+
+def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> Estimate:
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y."""
+    grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
+    tubes = _first_tubes(curves, sd)
+    extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size
     balls = {most: tree.within(origin, extent, most) for most in {most for _, most in _PASSES}}
     for number, (slack, most) in enumerate(_PASSES, 1):
-        counted = tally(curves, grid, tubes, slack, balls[most].offsets / unit[:, None, None], balls[most].weights)
-        shape, mass = _Shape(curves, grid, counted, tubes), _Mass(curves, grid, counted, tubes)
-        turned, filled = _minimum(shape), _minimum(mass)
-        curves = curves.with_vector(torch.cat([turned, filled], 1))
-        tubes = Tubes(shape.thickness(turned), (counted.strays + 0.1) / curves.length)
+        curves, tubes, counted, shape, mass = _pass(curves, grid, tubes, slack, balls[most], size)
         if number < len(_PASSES):
-            curves = replace(curves, center=curves.center + _slide_to_tip(curves, grid, counted, tubes))
+            curves, tubes = _slide_to_tip(curves, counted, tubes, closely=number >= 3)
         if number in _KINK_PASSES:
             share = share_before_kink(shape.target - curves.center[:, None, None], shape.weight)
             curves = curves.with_length(curves.length * share)
+    turned, filled = curves.vector().tensor_split([shape.start.shape[1]], 1)
     turned, bend = shape.posterior(turned)
     filled, slope = mass.posterior(filled)
     curves = curves.with_vector(torch.cat([turned, filled], 1))
@@ -160,8 +203,9 @@ class _Mass:
         return average(self.expand(x).penalized(x, self.barred), x, precision, plausibility(curves, PRIORS), 0, curves.slope_readout(0, 0))
 
 
-def _slide_to_tip(curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> Tensor:
-    """(B, D): no other branch crosses a lone one, so its start goes where the count in the first bin says."""
-    density = counted.mass[:, 0, 1:5].mean(-1).clamp(min=1) * _BINS / curves.length[:, 0]
-    missing = exposure(curves, tubes.sd, _BINS)[:, 0, 0] - counted.tip[:, 0] / density
-    return (missing * (curves.real.sum(-1) == 1))[:, None] * curves.jets().directions[:, 0]
+def _slide_to_tip(curves: Curves, counted: Tally, tubes: Tubes, closely: bool) -> tuple[Curves, Tubes]:
+    """No other branch crosses a lone one, so its start goes where the count of its first points says."""
+    density = counted.mass[..., 1:4].mean(-1).clamp(min=1) * _BINS / curves.length
+    missing = (tubes.tip - counted.tip / density)[:, :1] * (curves.real.sum(-1, keepdim=True) == 1)
+    tip = 3 * tubes.sd + 0.2 * tubes.tip + 8 / density if closely else tubes.tip
+    return replace(curves, center=curves.center + missing * curves.jets().directions[:, 0]), tubes._replace(tip=tip)

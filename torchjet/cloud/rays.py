@@ -78,7 +78,7 @@ def _split(tree: Tree, stars: Stars, radius: Tensor) -> Stars:
     total, upper = own.sum(-1), (own * side).sum(-1)
     noise = norm((height - design @ fit)[..., 0]) / (total - 5).clamp(min=1).sqrt()
     start, opening = fit[..., 3, 0], fit[..., 4, 0]
-    fork = (upper.minimum(total - upper) >= _FORK_POINTS) & (opening > 0.03) & (opening < 1.5 * _CONE)
+    fork = (upper.minimum(total - upper) >= _FORK_POINTS) & (opening > 0.03) & (opening < 1.1 * _CONE)
     fork &= (start + opening > _FORK_GAP * noise) & (start.abs() < 0.1 * opening + noise) & stars.valid[:, None]
     fork &= noise < 1.2 * stars.width / radius[:, None]
     # Two branches run side by side, so the side flips from point to point; one kinked branch flips it once or twice.
@@ -86,7 +86,7 @@ def _split(tree: Tree, stars: Stars, radius: Tensor) -> Stars:
     flips = (side.gather(2, order).diff(dim=-1) * own.gather(2, order)[..., 1:]).sum(-1)
     fork &= flips > 1.5 * upper * (1 - upper / total.clamp(min=1))
     # A ray that has gained a branch's worth of points has caught a neighbour that strayed from its own.
-    fork &= (density < 1.4 * stars.density) & (density >= 0.5 * stars.density).all(-1, keepdim=True)
+    fork &= (density < 1.4 * stars.density) & (density >= 0.65 * stars.density).all(-1, keepdim=True)
     inner = own * (r < 0.55)
     fork &= torch.minimum((inner * side).sum(-1), (inner * ~side).sum(-1)) > 0.15 * upper.minimum(total - upper)
     if not bool(fork.any()):

@@ -92,7 +92,7 @@ def _pick(views: Stars, batch: int, branches: int | None) -> Stars:
     count, level = grid.count, torch.arange(line.shape[1], device=line.device)
     kind = torch.where(count >= 3, 3, 2 - line.long()) + 4 * (count == (branches or -1))
     finest = (kind * grid.valid * len(level) - level).argmax(-1, keepdim=True)
-    more = grid.valid & shows_more(grid, Stars(*(take(x, finest) for x in grid)))
+    more = grid.valid & (level > finest) & shows_more(grid, Stars(*(take(x, finest) for x in grid)))
     if branches is not None:
         more &= take(count, finest) != branches
     best = ((more | (level == finest)) * count * len(level) - level).argmax(-1, keepdim=True)

@@ -25,12 +25,13 @@ class Tally(NamedTuple):
     offset: Tensor  # (B, S, G, D) summed normal offsets
     scatter: Tensor  # (B, S, G) summed squared normal offsets
     strays: Tensor  # (B, S) mass of the background
-    tip: Tensor  # (B, S) points in the tube up to the end of the first bin, and behind the centre
+    tip: Tensor  # (B, S) points in the tube short of `Tubes.tip`, those behind the centre too
 
 
 class Tubes(NamedTuple):
     sd: Tensor  # (B, S) thickness
     background: Tensor  # (B, S) its mass per unit length
+    tip: Tensor  # (B, S) the arc length up to which `Tally.tip` counts
 
 
 def tally(curves: Curves, grid: Grid, tubes: Tubes, slack: float, y: Tensor, weights: Tensor) -> Tally:
@@ -69,12 +70,12 @@ def tally(curves: Curves, grid: Grid, tubes: Tubes, slack: float, y: Tensor, wei
         scale = (branch + level).sum(1, keepdim=True).clamp_(min=1e-300).reciprocal_()
         share = branch * scale
         mass, place = share * count, (arc / step).floor_().clamp_(0, bins).long()
-        scalars = torch.stack([mass, mass * share, mass * squared, level * scale * count, near * count], 2)
+        scalars = torch.stack([mass, mass * share, mass * squared, level * scale * count, near * count * (arc < tubes.tip[..., None])], 2)
         values = torch.cat([scalars, e * mass[:, :, None]], 2)
         totals.scatter_add_(3, place[:, :, None].expand_as(values), values)
     totals = totals[..., :bins]
     mass, certain, scatter, strays, inside = totals[:, :, :5].unbind(2)
-    return Tally(mass, certain, totals[:, :, 5:].mT, scatter, strays.sum(-1), inside[..., 0])
+    return Tally(mass, certain, totals[:, :, 5:].mT, scatter, strays.sum(-1), inside.sum(-1))
 
 
 def exposure(curves: Curves, sd: Tensor, bins: int) -> Tensor:

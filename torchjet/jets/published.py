@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import torch
 
+from ..geometry.rays import is_full_line
 from ..junction import Junction, Status
 from ..scores.query import Field
 from ..tangent.blind import find_ridges
 from ..tangent.multistart import multistart
 from ..tangent.rays import Rays, polish_rays
 from ..tangent.subspace import narrow
-from ..tensors import blend, choose
+from ..tensors import blend, choose, unit
 from .two_scale import two_scale
+
+_LINE_TOLERANCE = 0.15
 
 
 def first_stage(field: Field, start: Rays | None, branches: int | None, seed: int) -> Rays:
@@ -23,8 +26,16 @@ def first_stage(field: Field, start: Rays | None, branches: int | None, seed: in
         wrong = ((rays.weights > 0).sum(-1) != branches) & (rays.status == Status.OK)
         if bool(wrong.any()):
             rays = blend(wrong, multistart(narrowed, branches, seed=seed).with_slots(branches), rays.with_slots(branches))
+    rays = _straightened(rays)
     center = (narrowed.point(rays.center) - field.origin) / field.unit[:, None]
     return rays._replace(center=center, directions=narrowed.vectors(rays.directions))
+
+
+def _straightened(rays: Rays) -> Rays:
+    """Rays fitted to one smooth curve miss a line by O(sigma), and would then pass for a corner."""
+    v, real = rays.directions, rays.weights > 0
+    line = rays._replace(directions=unit(2 * v - v.sum(1, keepdim=True)) * real[..., None], weights=0.5 * real.to(v))
+    return blend(is_full_line(v, rays.weights, _LINE_TOLERANCE), line, rays)
 
 
 def second_stage(field: Field, rays: Rays) -> Junction:
