@@ -55,7 +55,7 @@ def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction
         return Junction.empty(points)
     stars = split_forks(cloud.tree, _one_each(stars).slots())
     with _progress(None, "fitting", "junction", len(stars.valid)) as bar:
-        found = fit_stars(cloud, stars, torch.zeros_like(stars.count), cloud.point(stars.center), bar)
+        found = fit_stars(cloud, stars, torch.zeros_like(stars.count), cloud.point(stars.center), strict=False, progress=bar)
     found = _without_faded(found)
     found = found[found.ok & (found.count >= 3)]
     return found[found.center[:, 0].argsort()].heaviest_first().trimmed().to(points.dtype)

@@ -46,7 +46,7 @@ _ADVICE = {
     ),
     Status.ILL_CONDITIONED: (
         "the branches cannot be told apart",
-        "Merge branches that nearly coincide, drop those of negligible weight, or ask for fewer.",
+        "Some nearly coincide or have next to no weight. Ask for fewer, or supply their number or directions.",
     ),
     Status.NOT_CONVERGED: (
         "the fit did not settle",

@@ -91,7 +91,7 @@ def _from_points(
         status = fail(status, stars.count < branches, Status.ILL_CONDITIONED)
     sigma = stars.radius / RADIUS_IN_SIGMA if sigma is None else sigma
     if refine:
-        return replace(fit_stars(cloud, stars, status, rough), sigma=sigma)
+        return replace(fit_stars(cloud, stars, status, rough, strict=given is None and branches is None), sigma=sigma)
     field = Field.around(cloud.score(), rough, sigma)
     if given is not None:
         return second_stage(field, given._replace(status=status))

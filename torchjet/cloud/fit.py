@@ -7,6 +7,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..junction import Junction, Status
+from ..tangent.rays import fail
 from ..tensors import chunks, items, norm, placed, size_groups
 from .likelihood import TURN_TERMS, fit_points, recenter
 from .prepare import Cloud
@@ -21,8 +22,11 @@ _MOST_UNKNOWNS = 1200
 _CLOSE = 1.0
 
 
-def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, progress: tqdm | None = None) -> Junction:
-    """A flat batch. An item whose status is a failure is not fitted, and keeps its `rough` centre."""
+def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, *, strict: bool, progress: tqdm | None = None) -> Junction:
+    """A flat batch. An item whose status is a failure is not fitted, and keeps its `rough` centre.
+
+    `strict` refuses a junction with a branch that may be two.
+    """
     tree, dim = cloud.tree, stars.center.shape[1]
     sigma = stars.radius / RADIUS_IN_SIGMA
     good, bad = (status == Status.OK).nonzero()[:, 0], (status != Status.OK).nonzero()[:, 0]
@@ -39,11 +43,12 @@ def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, progres
         sizes = tree.population(some.center, (curves.length * curves.real).amax(-1) * some.radius)
         for i in size_groups(sizes + curves.turn[0].numel() ** 2 // 8, 1):
             item = good[block][i]
-            estimate = fit_points(tree, some.center[i], some.radius[i], curves[i], sd[i])
+            estimate, fanned = fit_points(tree, some.center[i], some.radius[i], curves[i], sd[i])
             estimate = with_rough_branches(tree, items(some, i), estimate)
             origin = cloud.point(some.center[i])
             axes = None if cloud.axes is None else cloud.axes[None]
             strayed = status[item].masked_fill(~(norm(estimate.center) < 0.5), Status.NOT_CONVERGED)
+            strayed = fail(strayed, fanned & strict, Status.ILL_CONDITIONED)
             parts.append(estimate.junction(origin, some.radius[i], axes, sigma[item], strayed, rough[item]))
             order.append(item)
             if progress is not None:

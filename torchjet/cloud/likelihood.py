@@ -21,6 +21,8 @@ _BINS = 40
 # Slack of the tubes, and the most points used, in each pass.
 _PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
 _KINK_PASSES = (2, 3)
+# Extra variance, in squared thicknesses, of a pair about two thicknesses apart.
+_FAN = 1.0
 _RECENTER_PASSES, _SETTLED = 24, 0.003
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
@@ -72,8 +74,8 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
     return blend(norm(curves.center) < 0.7, fitted, stars)
 
 
-def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> Estimate:
-    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y."""
+def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> tuple[Estimate, Tensor]:
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `_fans_out`."""
     grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
     tubes = _first_tubes(curves, sd)
     extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size
@@ -93,7 +95,18 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
     hessian = shape.expand(turned).penalized(turned, shape.loose).hessian
     thickness = ((tubes.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
-    return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance)
+    return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance), _fans_out(curves, counted)
+
+
+def _fans_out(curves: Curves, counted: Tally) -> Tensor:
+    """(B,) whether a branch grows much wider than it starts, as two do that were taken for one."""
+    within = counted.scatter - counted.offset.square().sum(-1) / counted.mass.clamp(min=1e-9)
+    squares, mass = (x.unflatten(-1, (10, -1)).sum(-1) for x in (within, counted.mass))
+    variance, normals = squares / mass.clamp(min=1), curves.center.shape[1] - 1
+    start = variance[..., :1]
+    noise = 5 * (2 / normals * (1 / mass + 1 / mass[..., :1])).sqrt()
+    excess = variance - start * (1 + noise + _FAN / normals) - (1e-3 * curves.length[..., None]) ** 2
+    return ((excess > 0) & curves.real[..., None]).any((1, 2))
 
 
 def _minimum(part: "_Shape | _Mass") -> Tensor:

@@ -12,9 +12,9 @@ from .stars import Stars, join_stars
 
 _SAMPLED = 1024
 _CONE = 0.3
-_FORK_RADII = (1.0, 2.0, 4.0, 8.0)
+_FORK_RADII = (1.0, 1.6, 2.5, 4.0)
 # Two lines must end this many residual sds apart: one band, cut in half, gives 2.7 to 3.5.
-_FORK_GAP = 6.0
+_FORK_GAP = 5.5
 _FORK_POINTS = 16
 
 
@@ -50,53 +50,68 @@ def thickness(tree: Tree, stars: Stars) -> Tensor:
 
 
 def split_forks(tree: Tree, stars: Stars) -> Stars:
-    """Replace by two each ray whose points lie on two lines from the centre, too close for the star to tell."""
+    """Replace by two each ray whose points lie on two curves from the centre, too close for the star to tell."""
     parts = []
     for i in chunks(len(stars.radius), _SAMPLED * stars.directions[0].numel(), stars.radius.device):
         part = items(stars, i)
+        density, steady = part.density, part.valid
         for factor in _FORK_RADII:
-            part = _split(tree, part, factor * stars.radius[i])
+            radius = stars.radius[i] * torch.where(steady, factor, 1.0)
+            points = _ray_points(tree, part, radius)
+            # Once a ray gains or loses a branch's worth of points, the cones no longer hold their own branches.
+            steady = steady & ((points.density <= 1.5 * density) & (points.density >= 0.6 * density)).all(-1)
+            if not bool(steady.any()):
+                break
+            split = _split(part, points, radius, steady)
+            steady, density = steady & (split.count == part.count), points.density
+            extra = split.density.shape[1] - density.shape[1]
+            part, density = split, torch.nn.functional.pad(density, (0, extra))
         parts.append(part)
     return join_stars(parts)
 
 
-def _split(tree: Tree, stars: Stars, radius: Tensor) -> Stars:
-    r, across, own, density = _ray_points(tree, stars, radius)
+def _two_curves(points: _RayPoints) -> tuple[Tensor, Tensor, Tensor]:
+    """Each point's side (B, S, n), the gap's coefficients of r and r^2 (B, S, 2), and the residual sd (B, S)."""
+    r, across, own, _ = points
     trend = torch.stack([torch.ones_like(r), r, r.square()], -1) * own[..., None]
     rest = across * own[..., None] - trend @ least_squares(trend, across * own[..., None])[0]
     scatter = rest.mT @ rest
-    axis = unit(rest.gather(2, norm(rest).argmax(-1)[..., None, None].expand_as(rest[:, :, :1])))
+    axis = unit(rest.gather(2, norm(rest).argmax(-1)[..., None, None].expand_as(rest[:, :, :1])) @ scatter @ scatter)
+    height = (across * axis).sum(-1, keepdim=True) * own[..., None]
+    later = (rest * axis).sum(-1) > 0
     for _ in range(3):
-        axis = unit(axis @ scatter)
-    side, height = (rest * axis).sum(-1) > 0, (across * axis).sum(-1, keepdim=True) * own[..., None]
-    for sweep in range(4):
-        design = torch.cat([trend, trend[..., :2] * side[..., None]], -1)
+        side = later
+        design = torch.cat([trend, trend[..., 1:] * side[..., None]], -1)
         fit = least_squares(design, height)[0]
-        gap = (trend[..., :2] @ fit[..., 3:, :])[..., 0]
-        if sweep < 3:
-            side = (height - trend @ fit[..., :3, :])[..., 0] > gap / 2
+        later = (height - trend @ fit[..., :3, :] > trend[..., 1:] @ fit[..., 3:, :] / 2)[..., 0]
+    noise = norm((height - design @ fit)[..., 0]) / (own.sum(-1) - 5).clamp(min=1).sqrt()
+    return side, fit[..., 3:, 0], noise
+
+
+def _split(stars: Stars, points: _RayPoints, radius: Tensor, steady: Tensor) -> Stars:
+    side, gap, noise = _two_curves(points)
+    r, own = points.along, points.own
     total, upper = own.sum(-1), (own * side).sum(-1)
-    noise = norm((height - design @ fit)[..., 0]) / (total - 5).clamp(min=1).sqrt()
-    start, opening = fit[..., 3, 0], fit[..., 4, 0]
-    fork = (upper.minimum(total - upper) >= _FORK_POINTS) & (opening > 0.03) & (opening < 1.1 * _CONE)
-    fork &= (start + opening > _FORK_GAP * noise) & (start.abs() < 0.1 * opening + noise) & stars.valid[:, None]
-    fork &= noise < 1.2 * stars.width / radius[:, None]
+    inner_gap, outer_gap = (gap @ gap.new_tensor([at, at * at]) for at in (0.4, 0.85))
+    fork = steady[:, None] & (upper.minimum(total - upper) >= _FORK_POINTS)
+    fork &= (inner_gap.maximum(outer_gap) > _FORK_GAP * noise) & (inner_gap.minimum(outer_gap) > 2 * noise)
+    # Curves that leave the centre together, at an angle; a later fork has none there.
+    fork &= (gap[..., 0] > 0.03) & (gap[..., 0] < 1.5 * _CONE) & (gap[..., 1] < 3 * gap[..., 0])
+    fork &= noise < 1.2 * stars.width / radius[:, None] + 0.005
     # Two branches run side by side, so the side flips from point to point; one kinked branch flips it once or twice.
     order = (r + 9 * (1 - own)).argsort(-1)
     flips = (side.gather(2, order).diff(dim=-1) * own.gather(2, order)[..., 1:]).sum(-1)
     fork &= flips > 1.5 * upper * (1 - upper / total.clamp(min=1))
-    # A ray that has gained a branch's worth of points has caught a neighbour that strayed from its own.
-    fork &= (density < 1.4 * stars.density) & (density >= 0.65 * stars.density).all(-1, keepdim=True)
-    inner = own * (r < 0.55)
-    fork &= torch.minimum((inner * side).sum(-1), (inner * ~side).sum(-1)) > 0.15 * upper.minimum(total - upper)
     if not bool(fork.any()):
         return stars
-    share, aside = upper / total.clamp(min=1) * fork, ((start + opening) * fork)[..., None] * axis[:, :, 0]
-    width = choose(fork, noise * radius[:, None], stars.width)
-    v = stars.directions - share[..., None] * aside
+    # The new rays go through the mean direction of their own points.
+    pointers = (points.across + r[..., None] * stars.directions[:, :, None]) * own[..., None]
+    lower, higher = (unit((pointers * mask[..., None]).sum(2)) for mask in (~side, side))
+    share, split = upper / total.clamp(min=1) * fork, fork.any(-1)
+    width = choose(fork, noise.clamp(min=0.02) * radius[:, None], stars.width)
     return stars._replace(
-        directions=unit(torch.cat([v, v + aside], 1)),
+        directions=torch.cat([choose(split, choose(fork, lower, unit(lower + higher)), stars.directions), higher], 1),
         density=torch.cat([stars.density * (1 - share), stars.density * share], 1),
         width=torch.cat([width, width], 1),
-        radius=radius.where(fork.any(-1), stars.radius),
+        radius=radius.where(split, stars.radius),
     ).slots()

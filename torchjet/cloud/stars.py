@@ -63,7 +63,8 @@ class Stars(NamedTuple):
 
 def shows_more(coarse: Stars, fine: Stars) -> Tensor:
     """Whether `coarse` sees the same junction with more rays, and `fine` has an excuse for missing them."""
-    weak = coarse.least_density() * fine.radius < 8 * _LEAST_POINTS
+    least = coarse.least_density()
+    weak = (least * fine.radius < 8 * _LEAST_POINTS) | (least < 3 * _LEAST_WEIGHT * coarse.density.sum(-1))
     close = coarse.least_angle() * fine.radius < 5 * fine.mean_width()
     # At the finest scale that shows a star at all, chance often hides a ray.
     barely = coarse.radius < 2.1 * fine.radius
