@@ -1,0 +1,7 @@
+grid:
+  angle: [3, 5, 8, 12, 20, 30, 45]
+  weight: [0.01, 0.02, 0.04, 0.08, 0.12, 0.2]
+seeds: 20
+noise: 1.0e-3
+default_sigma: 0.04
+quick: {grid: {angle: [3, 45], weight: [0.01, 0.2]}, seeds: 2}
