@@ -21,7 +21,7 @@ _SAMPLED = 2048
 _PATIENCE = 3
 # Past this cosine, two rays may be one curve.
 _STRAIGHT = -0.93
-_FEW_POINTS = 40
+_FEW_POINTS, _STEADY_POINTS = 40, 25
 
 
 def look(tree: Tree, centers: Tensor, radius: Tensor, given: Tensor | None = None) -> tuple[Stars, Tensor]:
@@ -97,7 +97,8 @@ def _pick(views: Stars, batch: int, branches: int | None) -> Stars:
         more &= take(count, finest) != branches
     best = ((more | (level == finest)) * count * len(level) - level).argmax(-1, keepdim=True)
     same = grid.valid & (norm(grid.center - take(grid.center, best)) < 0.25 * take(grid.radius, best))
-    # The first view to show them all barely does; the next one, if it agrees, is steadier.
-    after = (best + 1).clamp(max=len(level) - 1)
-    best = torch.where(take(same, after) & (take(count, after) == take(count, best)), after, best)
+    # The first view to show them all barely does. Take the next that agrees and holds enough points, or the last.
+    agrees = same & (count == take(count, best)) & (level >= best) & (level <= best + _PATIENCE + 1)
+    steady = (level > best) & (grid.least_density() * grid.radius > _STEADY_POINTS)
+    best = (torch.where(steady, 3 * len(level) - level, level) * agrees + (level == best) * 0.5).argmax(-1, keepdim=True)
     return Stars(*(take(x, best)[:, 0] for x in grid))

@@ -47,10 +47,11 @@ def trace(tree: Tree, stars: Stars, thickness: Tensor, terms: int) -> Curves:
         ball = tree.within(stars.center, outer * stars.radius * going.any(-1), _SAMPLED, inner * stars.radius)
         step, at = (inner + outer) / 2 - at, (inner + outer) / 2
         guess = _predict(now, step, at)
-        seen, sound = _update(guess, ball.offsets / size[..., None], ball.weights, sd, real, at, outer - inner)
+        seen, sound, occupied = _update(guess, ball.offsets / size[..., None], ball.weights, sd, real, at, outer - inner)
         # The star has vouched for its own ball.
         going = going & (sound | (outer < 1.05))
-        now, passed = blend(going & sound, seen, guess), passed + going
+        # A sparse branch may leave a shell empty by chance; its length counts only up to its last points.
+        now, passed = blend(going & sound, seen, guess), passed.masked_fill(going & (occupied | (outer < 1.05)), shell + 1)
         arcs.append(arcs[-1] + step * norm(now.state[:, :, 1]).clamp(1, 1 / _LEAST_HEADING))
         tangents.append(unit(now.state[:, :, 1]))
         if not bool(going.any()):
@@ -70,8 +71,8 @@ def _predict(now: _Filter, step: float, at: float) -> _Filter:
 
 def _update(
     guess: _Filter, y: Tensor, weights: Tensor, sd: Tensor, real: Tensor, at: float, depth: float
-) -> tuple[_Filter, Tensor]:
-    """The filter after the shell's points y (B, n, D), and whether each branch came through it unbroken."""
+) -> tuple[_Filter, Tensor, Tensor]:
+    """The filter after the shell's points y (B, n, D), whether each branch came through unbroken, and had any."""
     dim = y.shape[2]
     lead = norm(y) - at
     residual = y[:, None] - torch.stack([torch.ones_like(lead), lead, lead.square() / 2], -1)[:, None] @ guess.state
@@ -94,13 +95,11 @@ def _update(
     unbroken = (count.sqrt() - 1.05 * expected.sqrt()).abs() < 0.5 * _JUMP + 0.35 * expected.sqrt()
     smooth = norm(offset[:, :, 0]) < (_KINK + math.sqrt(dim - 1) - 1) * spread.sqrt()
     alone = strays < 4 + (0.3 + 3 * guess.clutter) * count
-    sound = unbroken & smooth & alone & (count > 0) & (speed < 1 / _LEAST_HEADING)
+    sound = unbroken & smooth & alone & (speed < 1 / _LEAST_HEADING)
     trust = (expected / (expected + 20)).clamp(min=0.3)
     clutter = guess.clutter.lerp(strays / count.clamp(min=1), 0.3)
     seen = _Filter(state, covariance, guess.density.lerp(count / exposure, trust), clutter)
-    if at < 1:
-        return seen, count > 0
-    return seen, sound
+    return seen, count > 0 if at < 1 else sound, count > 0
 
 
 def _curves_through(stars: Stars, arc: Tensor, tangents: Tensor, length: Tensor, terms: int) -> Curves:

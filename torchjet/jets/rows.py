@@ -15,8 +15,7 @@ _RIDGE = 1e-6
 
 def ray_queries(directions: Tensor) -> Tensor:
     """Normalised queries (B, 3 S, D) on the rays' lines. They turn with the junction and stay in its span."""
-    stops = torch.tensor(_RAY_STOPS, dtype=directions.dtype, device=directions.device)
-    return (stops[:, None] * directions[:, :, None]).flatten(1, 2)
+    return torch.stack([stop * directions for stop in _RAY_STOPS], 2).flatten(1, 2)
 
 
 def candidate_queries(directions: Tensor, seed: int = 0, reach: float = 1.0) -> Tensor:

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..files.atomic import replacing, write_csv
 from ..junction import Junction
 from ..plotting import plot
-from ..scores.network import NetworkScore, read_checkpoint
+from ..scores.network import NetworkScore
 from .data import Samples
 from .ema import EMA
 from .evaluation import Evaluation
@@ -28,7 +28,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, scratch)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return torch.load(path, map_location="cpu", weights_only=True)
 
 
 class JetCheckpoints(Checkpoint):

@@ -20,9 +20,9 @@ def _job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
         train(config, folder)
+        print(summary(folder))
     except (ValueError, OSError, MisconfigurationException) as error:
         sys.exit(f"torchjet: {' '.join(str(error).split())}")
-    print(summary(folder))
 
 
 def main(overrides: list[str] | None = None) -> None:

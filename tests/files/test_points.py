@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+import torch
+
+from torchjet import read_points
+
+ROWS = [[1234.5, -2.25], [0.125, 4.0], [-7.5, 1e-3], [3.5, 8.5]]
+CLEAN = "x,y\n1234.5,-2.25\n0.125,4.0\n-7.5,1e-3\n3.5,8.5\n"
+BODY = CLEAN[4:]
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def with_column(name, cells, first=False):
+    pairs = zip([name, *cells], CLEAN.splitlines(), strict=True)
+    return "".join(f"{cell},{line}\n" if first else f"{line},{cell}\n" for cell, line in pairs)
+
+
+SAME = {
+    "no header": BODY,
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": CLEAN.replace(",", "    ").replace("\n", " \n  "),
+    "decimal commas": EUROPEAN,
+    "decimal commas and spaces": EUROPEAN.replace(";", " "),
+    "grouped": EUROPEAN.replace("1234", "1.234"),
+    "quoted and grouped": CLEAN.replace("1234.5", '"1,234.5"'),
+    "windows": "\ufeff" + CLEAN.replace("\n", "\r\n") + "\x1a",
+    "old mac": CLEAN.replace("\n", "\r"),
+    "title and units": "Survey, 2024\n\nx,y\nm,m\n" + BODY,
+    "excel hint": "sep=;\n" + EUROPEAN,
+    "comments and blanks": "# made by hand\n" + CLEAN.replace("4.0\n", "4.0 # checked\n\n,\n"),
+    "savetxt": "# x y\n" + BODY.replace(",", " "),
+    "pandas": with_column("", "0123", first=True).replace("x,y", "0,1"),
+    "bare index": with_column("", "1234", first=True).split("\n", 1)[1],
+    "named id": with_column("track_id", "7392", first=True).replace("x,y", "a,b"),
+    "text column": with_column("kind", "abcd"),
+    "swapped": "".join(",".join(line.split(",")[::-1]) + "\n" for line in CLEAN.splitlines()),
+    "typographic minus": CLEAN.replace("-", "\u2212"),
+    "repeated header": CLEAN.replace("4.0\n", "4.0\nx,y\n"),
+    "trailing commas": CLEAN.replace("\n", ",\n"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.replace("x,y", "X (\u00b5m),Y (\u00b5m)").encode("cp1252"),
+}
+
+
+def written(tmp_path, content):
+    (tmp_path / "points.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return tmp_path / "points.csv"
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_text_as_people_save_it(name, tmp_path):
+    assert read_points(written(tmp_path, SAME[name])).points.tolist() == ROWS
+
+
+def test_the_account_names_what_was_left_out(tmp_path):
+    file = read_points(written(tmp_path, with_column("speed", "1234") + "NA,1,5\n2,,6\n"))
+    assert str(file) == "4 rows used, 2 dropped for missing values; columns x, y; ignored speed"
+    assert read_points(tmp_path / "points.csv", ["SPEED", 0]).points[0].tolist() == [1, 1234.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no rows"),
+        ("x,y\n", "no rows of two or more numbers"),
+        (CLEAN.replace("4.0", "4.O"), "line 3: '4.O' in column y"),
+        (BODY.replace("-2.25", "oops"), "line 1: 'oops'"),
+        (CLEAN + "5.5\n", "line 6: expected 2 fields, got 1"),
+        (CLEAN + "1,2,3\n", "line 6: expected 2 fields, got 3"),
+        (CLEAN.replace("0.125", '"0.125'), "line 3: a quote"),
+        ("x,y\n1,5,2,5\n3,5,4,5\n", "decimal commas"),
+        ("x;y\n1,234;2,500\n3,125;4,000\n", "line 2: .*--decimal"),
+        (with_column("k", "7372").replace("x,y", "a,b"), "column k may be an id"),
+        (b"\x89PNG\x00\x01\x02" + CLEAN.encode() * 9, "binary"),
+        ("1.5," * 20000, "limit of 16,384 columns"),
+    ],
+    ids=range(12),
+)
+def test_doubt_and_damage_are_named(content, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read_points(written(tmp_path, content))
+
+
+def test_arrays(tmp_path):
+    array = np.array(ROWS)
+    np.save(tmp_path / "a.npy", np.column_stack([np.arange(4), array]).astype(">f8"))
+    np.savez(tmp_path / "b.npz", points=array, other=array + 1)
+    torch.save({"cloud": torch.tensor(array)}, tmp_path / "c.pt")
+    for name in ("a.npy", "b.npz", "c.pt"):
+        assert read_points(tmp_path / name).points.tolist() == ROWS
+        (tmp_path / f"cut-{name}").write_bytes((tmp_path / name).read_bytes()[:150])
+        with pytest.raises(ValueError, match=f"cut-{name}"):
+            read_points(tmp_path / f"cut-{name}")
+    assert read_points(tmp_path / "b.npz", key="other").points[0, 0] == 1235.5
+
+
+def test_nothing_is_unpickled(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([{}, {}]))
+    torch.save(tmp_path, tmp_path / "b.pt")
+    for name in ("a.npy", "b.pt"):
+        with pytest.raises(ValueError, match="never loaded"):
+            read_points(tmp_path / name)

@@ -1,0 +1,88 @@
+import json
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from torchjet import Junction, Status, load_junctions, plot, save_junctions
+from torchjet.files.atomic import replacing
+from torchjet.synthetic import random_junction
+
+
+def batch(dim=3):
+    truth = random_junction(dim, 3, batch=(2, 2))
+    weights, status = truth.weights.clone(), torch.tensor([[0, 0], [1, 4]])
+    weights[0, 1, 2] = 0
+    known = {"slopes": truth.slopes, "curvatures": truth.curvatures, "slope_se": 0 * weights + 0.15}
+    return Junction.build(truth.center, truth.directions, weights, weights[..., 0], status, **known)
+
+
+def test_indexing_moves_along_the_batch_only():
+    found = batch()
+    assert found[0, 1] == found[0][1] == found[..., 1][0] != found[0, 0]
+    assert found[found.ok].count.tolist() == [3, 2]
+    assert found.to(torch.float32).count.dtype == torch.long
+    with pytest.raises(IndexError):
+        found[0, 0, 0]
+
+
+def test_angles_and_table():
+    item = batch()[0, 1]
+    assert item.angles()[0, 1].item() == pytest.approx(math.acos(item.directions[0] @ item.directions[1]))
+    assert item.angles()[2].isnan().all()
+    assert ("~0" in str(item)) == bool((item.slopes[:2].abs() < 1.96 * 0.15).any())
+    assert Status.ILL_CONDITIONED.remedy in str(batch()[1, 1])
+
+
+@pytest.mark.parametrize("pick", [lambda x: x, lambda x: x[0, 1], lambda x: x[0][:0], lambda x: x.to(torch.float32)])
+def test_json_is_strict_and_loads_back_equal(pick, tmp_path):
+    found, path = pick(batch()), tmp_path / "out.json"
+    save_junctions(found, path)
+    json.loads(path.read_text(), parse_constant=pytest.fail)
+    assert load_junctions(path) == found
+    assert load_junctions(path).center.dtype == found.center.dtype
+
+
+def test_format_1_stays_readable(tmp_path):
+    branch = {"direction": [1, 0], "weight": 1, "slope": 0.2, "slope_se": None, "curvature": [0, 0.4], "curvature_se": [0, 0.01]}
+    record = {"center": [3, 4], "status": "ok", "sigma": 0.1, "thickness": 0.0, "branches": [branch]}
+    (tmp_path / "old.json").write_text(json.dumps({"format": 1, "junctions": [record]}))
+    (found,) = load_junctions(tmp_path / "old.json")
+    assert found.curvatures.tolist() == [[0, 0.4]]
+    assert found.slope_se.isnan().all()
+
+
+@pytest.mark.parametrize(("text", "message"), [("[1", "not torchjet"), ('{"format": 2}', "format 2"), ('{"format": 1}', "damaged")])
+def test_other_json_is_refused(text, message, tmp_path):
+    (tmp_path / "x.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        load_junctions(tmp_path / "x.json")
+
+
+def test_csv_has_a_row_a_branch(tmp_path):
+    save_junctions(batch()[0], tmp_path / "out.csv")
+    header, *rows = (line.split(",") for line in (tmp_path / "out.csv").read_text().splitlines())
+    assert [float(row[header.index("slope")]) for row in rows] == batch()[0].slopes.flatten()[:5].tolist()
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "kept").write_text("old")
+    with pytest.raises(RuntimeError), replacing(tmp_path / "kept") as scratch:
+        scratch.write_text("half")
+        raise RuntimeError
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("dim", [2, 5])
+def test_plot_gives_close_ups_of_solved_junctions(dim, tmp_path):
+    figure = plot(batch(dim), random_junction(dim, 3).sample(500), tmp_path / "out.svg")
+    assert len(figure.axes) == 1 + 2 * 3
+    assert "<svg" in (tmp_path / "out.svg").read_text()
+    assert plot(batch(dim)[0][:0]).axes[0].get_title().startswith("no junctions")
+
+
+def test_import_is_light():
+    code = "import sys, torchjet; print([m for m in ('pytorch_lightning', 'matplotlib', 'hydra') if m in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
