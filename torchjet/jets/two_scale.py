@@ -10,13 +10,22 @@ from ..checks import as_center, as_count, as_rays, as_sigma, require
 from ..geometry.rays import RayPosterior, is_full_line, unpack_jets
 from ..junction import Junction, Status
 from ..linalg import least_squares, orthonormal_rows
-from ..tensors import choose, chunks, joined, norm, take
+from ..tensors import choose, chunks, items, joined, norm, take
 from ..scores.query import Field, Score
 from .response import basis_fields, design_matrix, matched_response
 from .rows import CANDIDATES_PER_BRANCH, ROW_DESIGNS, candidate_queries, ray_queries, select_rows
 
 # Past this, float64 normal equations keep no useful digits.
 _WORST_CONDITION = 1e6
+
+
+class _Problem(NamedTuple):
+    v: Tensor  # (B, S, D)
+    w: Tensor  # (B, S)
+    used: Tensor  # (B, M) False for the queries of padding
+    response: Tensor  # (B, M, D)
+    ratio: Tensor  # (B,)
+    line: Tensor  # (B, D) the direction of a full line, else zero
 
 
 class _Solution(NamedTuple):
@@ -109,39 +118,38 @@ def _solve_all_rows(field: Field, v: Tensor, w: Tensor, ratio: Tensor, line: Ten
     used = (w > 0).repeat_interleave(z.shape[1] // v.shape[1], 1)
     response = matched_response(field, z, ratio).where(used[..., None], 0)
     finite = response.sum((1, 2)).isfinite()
+    problem = _Problem(v, w, used, response.nan_to_num(0, 0, 0), ratio, 0 * v[:, 0] if line is None else line)
     slots, dim = v.shape[1:]
-    solve = _solve_in_span if dim > slots + 1 else _solve_dense
-    cost = z.shape[1] * (slots * min(dim, slots + 1) ** 2 + dim)
-    parts = [
-        solve(v[i], w[i], used[i], response[i].nan_to_num(0, 0, 0), ratio[i], None if line is None else line[i])[0]
-        for i in chunks(len(v), cost, v.device)
-    ]
-    return joined(parts), finite
+    if dim <= slots + 1:
+        return _solve_dense(problem, line is not None), finite
+    parts = chunks(len(v), z.shape[1] * dim, v.device)
+    return joined([_solve_in_span(items(problem, i), line is not None) for i in parts]), finite
 
 
-def _solve_dense(
-    v: Tensor, w: Tensor, used: Tensor, response: Tensor, ratio: Tensor, line: Tensor | None
-) -> tuple[_Solution, RayPosterior]:
-    posterior = RayPosterior.at(ray_queries(v), v, w, near=True)
-    fields = basis_fields(posterior, None if line is None else ratio) * used[:, None, None]
-    solution = _solve(fields.flatten(2).mT, response.mT.flatten(1)[..., None], line)
-    return solution._replace(unknowns=solution.unknowns.unflatten(1, (-1, v.shape[2]))[..., 0]), posterior
+def _solve_dense(problem: _Problem, fit_center: bool) -> _Solution:
+    batch, queries, dim = problem.response.shape
+    parts = []
+    for i in chunks(batch, queries * dim * problem.v.shape[1] * dim // 2, problem.v.device):
+        v, w, used, response, ratio, line = items(problem, i)
+        fields = basis_fields(RayPosterior.at(ray_queries(v), v, w, near=True), ratio if fit_center else None)
+        design = (fields * used[:, None, None]).flatten(2).mT
+        parts.append(_solve(design, response.mT.flatten(1)[..., None], line if fit_center else None))
+    solution = joined(parts)
+    return solution._replace(unknowns=solution.unknowns.unflatten(1, (-1, dim))[..., 0])
 
 
-def _solve_in_span(
-    v: Tensor, w: Tensor, used: Tensor, response: Tensor, ratio: Tensor, line: Tensor | None
-) -> tuple[_Solution, RayPosterior]:
+def _solve_in_span(problem: _Problem, fit_center: bool) -> _Solution:
     """Outside the span of the rays, all coordinates share one small design, so the cost is linear in D."""
+    v, w, used, response, ratio, line = problem
     axes = orthonormal_rows(v)
-    within = response @ axes.mT
-    line_within = None if line is None else (line[:, None] @ axes.mT)[:, 0]
-    inner, posterior = _solve_dense(v @ axes.mT, w, used, within, ratio, line_within)
-    columns = 0.5 * posterior.moments[2]
-    if line is not None:
+    v, within = v @ axes.mT, response @ axes.mT
+    inner = _solve_dense(_Problem(v, w, used, within, ratio, (line[:, None] @ axes.mT)[:, 0]), fit_center)
+    columns = 0.5 * RayPosterior.at(ray_queries(v), v, w, near=True).moments[2]
+    if fit_center:
         columns = torch.cat([columns, (1 / ratio)[:, None, None].expand_as(columns[:, :1])], 1)
     outer = _solve(columns.mT * used[..., None], response - within @ axes, None)
     unknowns = inner.unknowns @ axes + outer.unknowns
-    return _Solution(unknowns, inner.least.minimum(outer.least), inner.greatest.maximum(outer.greatest)), posterior
+    return _Solution(unknowns, inner.least.minimum(outer.least), inner.greatest.maximum(outer.greatest))
 
 
 def _solve_picked_rows(

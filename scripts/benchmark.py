@@ -1,0 +1,52 @@
+"""Speed and memory of torchjet beside its peers, as ratios from one run. Prints Markdown tables."""
+
+import argparse
+import multiprocessing
+import os
+import platform
+from pathlib import Path
+
+import torch
+from benchmarks import kernels, pipelines
+from benchmarks.timing import run_section
+
+SECTIONS = {
+    "solve": kernels.solve,
+    "kde": kernels.kde,
+    "throughput": kernels.throughput,
+    "million_solves": kernels.million_solves,
+    "recover": pipelines.whole_recovery,
+    "wide": pipelines.wide,
+    "detect": pipelines.detection,
+    "operations": pipelines.operations,
+    "scaling": pipelines.scaling,
+    "training": pipelines.training_step,
+}
+
+
+def hardware(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    names = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    cpu = f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
+    gpu = f"{torch.cuda.get_device_name(device)}; peers in NumPy on " if device.type == "cuda" else ""
+    return f"{gpu}{cpu}; torch {torch.__version__}; float64"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--device", default="cpu", type=torch.device)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section named {', '.join(unknown)}")
+    if options.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("CUDA is not available")
+    print(hardware(options.device), flush=True)
+    for name in options.sections or SECTIONS:
+        # A process each, so that every section has its own peak memory.
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            print(f"\n### {name}\n\n{pool.apply(run_section, (SECTIONS[name], options.device))}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

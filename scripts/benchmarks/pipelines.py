@@ -1,0 +1,139 @@
+"""Whole calls: recovery, detection and training."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+from torchjet import KDEScore, find_junctions, recover
+from torchjet.synthetic import KnownJunction, random_junction, street_grid
+
+from .kernels import free_solve, repeated
+from .operations import Counter
+from .timing import Row, fastest
+
+SIGMA, OFF_CENTER = 0.055, 0.03
+
+
+def spread_out(batch: int, device: torch.device) -> KnownJunction:
+    """Junctions far enough apart to share one cloud."""
+    truth = random_junction(3, 4, batch=(batch,), family="wavy").to(device)
+    return replace(truth, center=truth.center + 20 * torch.arange(batch, device=device)[:, None])
+
+
+def _from_points(truth: KnownJunction, count: int) -> Callable[[], object]:
+    return partial(recover, truth.sample(count, 0.01).flatten(0, -2), truth.center + OFF_CENTER)
+
+
+def _from_score(truth: KnownJunction) -> Callable[[], object]:
+    return partial(recover, truth.score(), truth.center + OFF_CENTER / truth.center.shape[-1] ** 0.5, SIGMA)
+
+
+def whole_recovery(device: torch.device) -> Iterator[Row]:
+    """Blind and refined, D = 3 with 4 branches."""
+    many = spread_out(256, device)
+    sources = {"exact score": _from_score, "8,192 points": partial(_from_points, count=8192)}
+    for name, make in sources.items():
+        single = sum(fastest(make(many[i]), device, 2) for i in range(6)) / 6
+        batched = fastest(make(many), device, 1) / 256
+        yield {"source": name, "one call": f"{single:.2f} s", "each of 256": f"{batched:.3f} s", "gain": f"{single / batched:.1f}x"}
+    yield {"source": "131,072 points", "one call": f"{fastest(_from_points(many[0], 131072), device):.2f} s"}
+
+
+def wide(device: torch.device) -> Iterator[Row]:
+    for dim, branches in [(784, 3), (20, 16)]:
+        truth = random_junction(dim, branches, family="wavy").to(device)
+        yield {"case": f"exact score, D = {dim}, {branches} branches", "time": f"{fastest(_from_score(truth), device, 1):.1f} s"}
+    truth = random_junction(784, 3, family="wavy").to(device)
+    call = partial(recover, truth.sample(32768, 0.001), truth.center)
+    yield {"case": "32,768 points, D = 784", "time": f"{fastest(call, device, 1):.1f} s"}
+
+
+def detection(device: torch.device) -> Iterator[Row]:
+    for streets in (11, 35):
+        points, crossings = (x.to(device) for x in street_grid(streets))
+        start = time.perf_counter()
+        found = find_junctions(points).to("cpu")
+        seconds = time.perf_counter() - start
+        hits = (torch.cdist(crossings.cpu(), found.center[found.count == 4]).amin(1) < 2).sum()
+        row = {"street grid": f"{len(points):,} points", "time": f"{seconds:.1f} s"}
+        yield row | {"crossings found": f"{hits} of {len(crossings)}", "others": f"{len(found) - hits}"}
+
+
+def operations(device: torch.device) -> Iterator[Row]:
+    """Operations / waits with a GPU's memory budget, on copies of one problem so that iteration counts agree."""
+    truth = random_junction(3, 4).to(device)
+    points, score = truth.sample(8192, 0.01), truth.score()
+    kde = KDEScore(points)
+    calls: dict[str, Callable[[Tensor], object]] = {
+        "solve_jets": lambda center: free_solve(replace(truth, center=center)),
+        "KDEScore": lambda center: kde(center, SIGMA),
+        "recover, score": lambda center: recover(score, center, SIGMA),
+        "recover, points": lambda center: recover(points, center),
+    }
+    for name, call in calls.items():
+        row = {"entry point": name}
+        call(truth.center[None])
+        for batch in (1, 4, 32):
+            with mock.patch("torchjet.tensors._CPU_BUDGET", 2**26), Counter() as counter:
+                call(truth.center.expand(batch, 3))
+            row[f"batch {batch}"] = f"{counter.operations:,} / {counter.waits:,}"
+        yield row
+
+
+def scaling(device: torch.device) -> Iterator[Row]:
+    def kde(count: int) -> Callable[[], object]:
+        points = random_junction(3, 4).to(device).sample(count, 0.005)
+        return partial(KDEScore(points), points[:1024], SIGMA)
+
+    jobs: dict[str, tuple[int, Callable[[int], Callable[[], object]]]] = {
+        "solve_jets, batch": (4096, lambda n: partial(free_solve, repeated(3, 4, n, device))),
+        "solve_jets, D": (100, lambda n: partial(free_solve, repeated(n, 4, 256, device))),
+        "KDEScore, N": (131072, kde),
+        "recover from a score, D": (784, lambda n: _from_score(random_junction(n, 3).to(device))),
+        "recover from points, N": (131072, lambda n: _from_points(random_junction(3, 4).to(device), n)),
+    }
+    for name, (usual, make) in jobs.items():
+        small, large = (fastest(make(n), device, 2) for n in (usual, 10 * usual))
+        yield {"job": name, "from, to": f"{usual:,}, {10 * usual:,}", "time grows": f"{large / small:.1f}x"}
+
+
+def training_step(device: torch.device) -> Iterator[Row]:
+    """The bare loop does the same work: draw, forward, backward, clip, AdamW and EMA."""
+    import pytorch_lightning as pl
+    from hydra import compose, initialize_config_module
+
+    from torchjet.learn.run import build, train
+
+    steps, stamps = 400, []
+    with initialize_config_module("torchjet.configs", version_base="1.3"):
+        config = compose("train", [f"trainer.max_steps={steps}", f"trainer.accelerator={device.type}"])
+
+    class Stopwatch(pl.Callback):
+        def on_train_batch_start(self, *_: Any) -> None:
+            stamps.append(time.perf_counter())
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch("builtins.print"):
+        train(config, Path(folder), (Stopwatch(),))
+    module, data, _ = build(config)
+    data.points, weights = data.points.to(device), list(module.to(device).parameters())
+    optimizer, average = module.configure_optimizers(), [weight.detach().clone() for weight in weights]
+
+    def bare() -> None:
+        for step in range(steps):
+            optimizer.zero_grad()
+            module.loss(data.draw(step)).backward()
+            torch.nn.utils.clip_grad_norm_(weights, 10.0)
+            optimizer.step()
+            with torch.no_grad():
+                torch._foreach_lerp_(average, weights, 1e-3)
+
+    ours, plain = (stamps[-1] - stamps[100]) / (steps - 101), fastest(bare, device, 1) / steps
+    yield {"base network": f"{ours * 1e3:.1f} ms a step", "bare loop": f"{plain * 1e3:.1f} ms", "ratio": f"{ours / plain:.2f}x"}
