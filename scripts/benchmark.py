@@ -4,6 +4,7 @@ import argparse
 import multiprocessing
 import os
 import platform
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
@@ -44,8 +45,8 @@ def main() -> None:
     print(hardware(options.device), flush=True)
     for name in options.sections or SECTIONS:
         # A process each, so that every section has its own peak memory.
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(f"\n### {name}\n\n{pool.apply(run_section, (SECTIONS[name], options.device))}", flush=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(f"\n### {name}\n\n{pool.submit(run_section, SECTIONS[name], options.device).result()}", flush=True)
 
 
 if __name__ == "__main__":

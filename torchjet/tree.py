@@ -9,6 +9,8 @@ from torch import Tensor
 from .tensors import norm, ragged_chunks
 
 _FAN_OUT = 8
+# A sample keeps the first part of each of this many stripes of distance.
+_STRIPES = 997
 _LEAVES_FOR_NEAREST = 32
 
 
@@ -76,23 +78,27 @@ class Tree:
     def within(self, centers: Tensor, outer: Tensor, most: int, inner: Tensor | None = None) -> Neighbours:
         """Points at distances in [inner, outer), each (B,).
 
-        Where there are more than `most`, an even sample by distance stands for them, which depends on neither the
-        order of the rows nor the axes.
+        Where there are more than `most`, about that many stand for them. The sample is drawn from the digits of
+        their distances, so it depends on neither the order of the rows, the axes nor the units.
         """
         inner = 0 * outer if inner is None else inner
         query, leaf = self._leaves_between(centers, inner, outer)
-        pairs = torch.bincount(query, minlength=len(centers))
-        found = []
+        pairs = torch.searchsorted(query, torch.arange(len(centers) + 1, device=query.device)).diff()
+        totals, found = torch.zeros_like(outer), []
         for part in ragged_chunks(pairs, self._rows.shape[1]):
             q, node = query[part], leaf[part]
-            gap = norm(self._leaves[node] - centers[q, None])
-            pair, place = ((gap < outer[q, None]) & (gap >= inner[q, None]) & self._real[node]).nonzero().unbind(1)
-            q, rows = q[pair], self._rows[node[pair], place]
-            found.append(_thinned(q, rows, gap[pair, place] / outer[q], len(centers), most))
-        q, slot, row, weight = map(torch.cat, zip(*found, strict=True))
-        shape = (len(centers), int(slot.max()) + 1 if len(slot) else 1)
-        rows, weights = row.new_zeros(shape).index_put_((q, slot), row), outer.new_zeros(shape).index_put_((q, slot), weight)
-        return Neighbours(rows, (self.points[rows] - centers[:, None]) * (weights > 0)[..., None], weights)
+            depth = norm(self._leaves.index_select(0, node).sub_(centers[q, None])) / outer[q, None]
+            inside = (depth < 1) & (depth >= (inner / outer)[q, None]) & self._real[node]
+            totals.index_add_(0, q, inside.sum(-1).to(totals))
+            pair, place = (inside & ((depth * _STRIPES).frac_() < (most / totals[q])[:, None])).nonzero().unbind(1)
+            found.append((q[pair], self._rows[node[pair], place]))
+        q, row = map(torch.cat, zip(*found, strict=True))
+        slot = _ranks(q, len(centers))
+        rows = row.new_full((len(centers), int(slot.max()) + 1 if len(slot) else 1), -1).index_put_((q, slot), row)
+        present, rows = (rows >= 0).to(outer.dtype), rows.clamp(min=0)
+        offsets = self.points.index_select(0, rows.flatten()).unflatten(0, rows.shape).sub_(centers[:, None])
+        weight = totals / present.sum(-1).clamp(min=1)
+        return Neighbours(rows, offsets.mul_(present[..., None]), present * weight[:, None])
 
     def _leaves_between(self, centers: Tensor, inner: Tensor, outer: Tensor) -> tuple[Tensor, Tensor]:
         query = torch.arange(len(centers), device=centers.device)
@@ -105,13 +111,7 @@ class Tree:
         return query, node
 
 
-def _thinned(query: Tensor, rows: Tensor, depth: Tensor, batch: int, most: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """From matches sorted by query, with `depth` in [0, 1): the query, slot, row and weight of those that are kept."""
-    counts = torch.bincount(query, minlength=batch)
-    rank = torch.arange(len(query), device=query.device) - (counts.cumsum(0) - counts)[query]
-    if not bool((counts > most).any()):
-        return query, rank, rows, torch.ones_like(depth)
-    rows, total = rows[(query + 0.5 * depth).argsort()], counts[query]
-    slot = rank * total.clamp(max=most) // total
-    kept = (slot != (rank + 1) * total.clamp(max=most) // total).nonzero()[:, 0]
-    return query[kept], slot[kept], rows[kept], (total[kept].to(depth) / most).clamp(min=1)
+def _ranks(query: Tensor, batch: int) -> Tensor:
+    """Each entry's place among those of its query, for entries sorted by query."""
+    starts = torch.searchsorted(query, torch.arange(batch, device=query.device))
+    return torch.arange(len(query), device=query.device) - starts[query]

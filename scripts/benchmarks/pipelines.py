@@ -1,5 +1,6 @@
 """Whole calls: recovery, detection and training."""
 
+import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -17,9 +18,10 @@ from torchjet.synthetic import KnownJunction, random_junction, street_grid
 
 from .kernels import free_solve, repeated
 from .operations import Counter
-from .timing import Row, fastest
+from .timing import Row, fastest, wait
 
 SIGMA, OFF_CENTER = 0.055, 0.03
+BLOCK = 25
 
 
 def spread_out(batch: int, device: torch.device) -> KnownJunction:
@@ -112,28 +114,36 @@ def training_step(device: torch.device) -> Iterator[Row]:
 
     from torchjet.learn.run import build, train
 
-    steps, stamps = 400, []
     with initialize_config_module("torchjet.configs", version_base="1.3"):
-        config = compose("train", [f"trainer.max_steps={steps}", f"trainer.accelerator={device.type}"])
-
-    class Stopwatch(pl.Callback):
-        def on_train_batch_start(self, *_: Any) -> None:
-            stamps.append(time.perf_counter())
-
-    with tempfile.TemporaryDirectory() as folder, mock.patch("builtins.print"):
-        train(config, Path(folder), (Stopwatch(),))
+        config = compose("train", ["trainer.max_steps=400", f"trainer.accelerator={device.type}"])
     module, data, _ = build(config)
     data.points, weights = data.points.to(device), list(module.to(device).parameters())
     optimizer, average = module.configure_optimizers(), [weight.detach().clone() for weight in weights]
 
-    def bare() -> None:
-        for step in range(steps):
-            optimizer.zero_grad()
-            module.loss(data.draw(step)).backward()
-            torch.nn.utils.clip_grad_norm_(weights, 10.0)
-            optimizer.step()
-            with torch.no_grad():
-                torch._foreach_lerp_(average, weights, 1e-3)
+    def bare_step() -> None:
+        optimizer.zero_grad()
+        module.loss(data.draw(len(ours))).backward()
+        torch.nn.utils.clip_grad_norm_(weights, 10.0)
+        optimizer.step()
+        with torch.no_grad():
+            torch._foreach_lerp_(average, weights, 1e-3)
 
-    ours, plain = (stamps[-1] - stamps[100]) / (steps - 101), fastest(bare, device, 1) / steps
-    yield {"base network": f"{ours * 1e3:.1f} ms a step", "bare loop": f"{plain * 1e3:.1f} ms", "ratio": f"{ours / plain:.2f}x"}
+    ours: list[float] = []
+    bare: list[float] = []
+
+    class TakingTurns(pl.Callback):
+        """Runs a block of bare steps between blocks of Lightning's, so that both meet the same machine."""
+
+        start = 0.0
+
+        def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
+            if trainer.global_step % BLOCK == 0:
+                wait(device)
+                ours.append(time.perf_counter() - self.start)
+                bare.append(fastest(lambda: [bare_step() for _ in range(BLOCK)], device, 1))
+                self.start = time.perf_counter()
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch("builtins.print"):
+        train(config, Path(folder), (TakingTurns(),))
+    step, plain = (statistics.median(times[1:]) / BLOCK for times in (ours, bare))
+    yield {"base network": f"{step * 1e3:.1f} ms a step", "bare loop": f"{plain * 1e3:.1f} ms", "ratio": f"{step / plain:.2f}x"}

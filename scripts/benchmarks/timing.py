@@ -14,15 +14,15 @@ def fastest(call: Callable[[], object], device: torch.device, repeats: int = 3) 
     """Seconds, with all queued work finished on both sides."""
     times = []
     for _ in range(repeats):
-        _wait(device)
+        wait(device)
         start = time.perf_counter()
         call()
-        _wait(device)
+        wait(device)
         times.append(time.perf_counter() - start)
     return min(times)
 
 
-def _wait(device: torch.device) -> None:
+def wait(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
 

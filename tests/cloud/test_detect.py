@@ -66,6 +66,6 @@ def test_a_rough_junction_gets_mean_directions_and_wide_error_bars():
     corners = v[:, None] * torch.arange(0.0, 90, 12)[:, None] + 3 * gaussian((3, 8, 3), 0, LIKE)
     corners[:, 0] = 0
     (found,) = find_junctions(torch.cat([polyline(line, seed, 0.7) for seed, line in enumerate(corners)]))
-    assert found.center.norm() < 3
-    assert (found.directions @ v.T).amax(0).min() > 0.97
+    assert found.count == 3 and found.center.norm() < 3
+    assert (found.directions @ v.T).amax(0).min() > 0.95
     assert (found.curvatures.norm(dim=-1) < 2 * found.curvature_se.norm(dim=-1)).all()

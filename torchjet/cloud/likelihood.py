@@ -12,17 +12,16 @@ from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, pl
 from ..linalg import Quadratic, levenberg_marquardt
 from ..tensors import blend, block_diagonal, norm, unit
 from ..tree import Neighbours, Tree
-from .kinks import share_before_kink
+from .faults import fans_out, share_before_gap, share_before_kink
 from .stars import Stars
 from .tally import Tally, Tubes, exposure, tally
 
 TURN_TERMS, _DENSITY_TERMS = 11, 10
 _BINS = 40
 # Slack of the tubes, and the most points used, in each pass.
-_PASSES = ((0.03, 1024), (0.012, 1024), (0.005, 2048), (0.002, 2**21), (0.002, 2**21))
-_KINK_PASSES = (2, 3)
-# Extra variance, in squared thicknesses, of a pair about two thicknesses apart.
-_FAN = 1.0
+_PASSES = ((0.03, 1024), (0.012, 2048), (0.004, 2**21), (0.002, 2**21))
+# A bend nearer the centre than this many thicknesses is texture, not a kink.
+_KINK_PASSES, _LEAST_KINK = (2, 3), 10.0
 _RECENTER_PASSES, _SETTLED = 24, 0.003
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
@@ -61,7 +60,7 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
     """Refit stars as arcs. Where two branches part slowly, straight rays cross far from where the branches do."""
     size, grid = stars.radius[:, None], _bins(_BINS // 2, stars.radius)
     curves = Curves.rays(0 * stars.center, stars.directions, stars.density * size, 1.5 * torch.ones_like(stars.width))
-    curves, ball = curves.with_terms(2, 1), tree.within(stars.center, 2 * stars.radius, _PASSES[2][1])
+    curves, ball = curves.with_terms(2, 1), tree.within(stars.center, 2 * stars.radius, _PASSES[1][1])
     tubes = _first_tubes(curves, stars.width / size)
     moving = torch.ones_like(stars.valid)
     for _ in range(_RECENTER_PASSES):
@@ -75,7 +74,7 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
 
 
 def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> tuple[Estimate, Tensor]:
-    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `_fans_out`."""
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `fans_out`."""
     grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
     tubes = _first_tubes(curves, sd)
     extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size
@@ -83,10 +82,10 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
     for number, (slack, most) in enumerate(_PASSES, 1):
         curves, tubes, counted, shape, mass = _pass(curves, grid, tubes, slack, balls[most], size)
         if number < len(_PASSES):
-            curves, tubes = _slide_to_tip(curves, counted, tubes, closely=number >= 3)
+            curves, tubes = _slide_to_tip(curves, counted, tubes, closely=number >= 2)
         if number in _KINK_PASSES:
-            share = share_before_kink(shape.target - curves.center[:, None, None], shape.weight)
-            curves = curves.with_length(curves.length * share)
+            share = share_before_kink(shape.target - curves.center[:, None, None], shape.weight, _LEAST_KINK * tubes.sd / curves.length)
+            curves = curves.with_length(curves.length * share.minimum(share_before_gap(counted, balls[most].weights)))
     turned, filled = curves.vector().tensor_split([shape.start.shape[1]], 1)
     turned, bend = shape.posterior(turned)
     filled, slope = mass.posterior(filled)
@@ -95,18 +94,7 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
     hessian = shape.expand(turned).penalized(turned, shape.loose).hessian
     thickness = ((tubes.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
-    return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance), _fans_out(curves, counted)
-
-
-def _fans_out(curves: Curves, counted: Tally) -> Tensor:
-    """(B,) whether a branch grows much wider than it starts, as two do that were taken for one."""
-    within = counted.scatter - counted.offset.square().sum(-1) / counted.mass.clamp(min=1e-9)
-    squares, mass = (x.unflatten(-1, (10, -1)).sum(-1) for x in (within, counted.mass))
-    variance, normals = squares / mass.clamp(min=1), curves.center.shape[1] - 1
-    start = variance[..., :1]
-    noise = 5 * (2 / normals * (1 / mass + 1 / mass[..., :1])).sqrt()
-    excess = variance - start * (1 + noise + _FAN / normals) - (1e-3 * curves.length[..., None]) ** 2
-    return ((excess > 0) & curves.real[..., None]).any((1, 2))
+    return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance), fans_out(curves, counted)
 
 
 def _minimum(part: "_Shape | _Mass") -> Tensor:

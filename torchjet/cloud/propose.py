@@ -19,6 +19,8 @@ _SEED_CELLS, _SEED_POINTS = 2.5, 3
 # A ball with less than this share of its spread off its main axis holds a single line.
 _OFF_LINE = 0.06
 _LEAF_SIZE = 16
+# With no centre to say that something is there, a lighter ray is taken for a stray track.
+_LEAST_WEIGHT = 0.025
 
 
 def cell_sides(tree: Tree) -> list[float]:
@@ -53,8 +55,10 @@ def candidates(tree: Tree, sides: Iterable[float]) -> Iterator[Stars]:
                 if not len(centers):
                     break
             else:
-                stars = read_stars(centers, size, ball.offsets[kept], mass[kept], least=3)
-                found.append(items(stars, stars.valid))
+                # Offsets in a ball need no more than float32, and a star is only a start.
+                stars = read_stars(offsets[kept].float(), mass[kept].float(), least=3).placed(centers, size)
+                stars = stars._replace(density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True)))
+                found.append(items(stars.slots(), stars.valid & (stars.count >= 3)))
         if found:
             yield join_stars(found)
 

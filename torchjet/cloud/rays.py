@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..linalg import least_squares
-from ..tensors import choose, chunks, items, norm, unit
+from ..tensors import choose, chunks, items, norm, take, unit
 from ..tree import Tree
 from .stars import Stars, join_stars
 
-_SAMPLED = 1024
+_SAMPLED = 768
 _CONE = 0.3
 _FORK_RADII = (1.0, 1.6, 2.5, 4.0)
 # Two lines must end this many residual sds apart: one band, cut in half, gives 2.7 to 3.5.
@@ -19,30 +19,34 @@ _FORK_POINTS = 16
 
 
 class _RayPoints(NamedTuple):
+    """Each ray's own points, in order along it; padding comes last."""
+
     along: Tensor  # (B, S, n) in units of the radius
     across: Tensor  # (B, S, n, D)
-    own: Tensor  # (B, S, n) 1 for the points of the ray
+    own: Tensor  # (B, S, n) 0 for padding, else 1
     density: Tensor  # (B, S) of those points, per unit length
 
 
 def _ray_points(tree: Tree, stars: Stars, radius: Tensor) -> _RayPoints:
     ball = tree.within(stars.center, radius, _SAMPLED, 0.3 * radius)
-    y = ball.offsets / radius[:, None, None]
-    along = stars.directions @ y.mT
-    across = y[:, None] - along[..., None] * stars.directions[:, :, None]
-    close = norm(across) < _CONE * along + 2 * (stars.width / radius[:, None])[..., None]
-    own = close & (along >= along.amax(1, keepdim=True)) & (ball.weights > 0)[:, None] & (stars.density > 0)[..., None]
-    density = (own * ball.weights[:, None]).sum(-1) / (0.7 * radius[:, None])
-    return _RayPoints(along, across, own.to(y.dtype), density)
+    y, slots = ball.offsets / radius[:, None, None], stars.density.shape[1]
+    along, ray = (y @ stars.directions.mT).max(-1)
+    across = y - along[..., None] * take(stars.directions, ray)
+    close = norm(across) < _CONE * along + 2 * take(stars.width, ray) / radius[:, None]
+    ray = ray.where(close & (ball.weights > 0) & (along > 0), slots)
+    counts = ray.new_zeros(len(y), slots + 1).scatter_add_(1, ray, torch.ones_like(ray))[:, :slots]
+    place = torch.arange(max(1, int(counts.max())), device=y.device)
+    own = (place < counts[..., None]).to(y.dtype)
+    rows = take((ray + along.clamp(0, 1) / 2).argsort(-1), ((counts.cumsum(1) - counts)[..., None] + place).clamp(max=y.shape[1] - 1))
+    density = counts * ball.weights.amax(-1, keepdim=True) / (0.7 * radius[:, None])
+    return _RayPoints(take(along, rows), take(across, rows), own, density)
 
 
 def thickness(tree: Tree, stars: Stars) -> Tensor:
     """(B, S) rms distance from the branch, from each point to the next along it, which no smooth bend inflates."""
     parts = []
-    for i in chunks(len(stars.radius), _SAMPLED * stars.directions[0].numel(), stars.radius.device):
-        along, across, own, _ = _ray_points(tree, items(stars, i), stars.radius[i])
-        order = (along + 9 * (1 - own)).argsort(-1)
-        across, own = across.gather(2, order[..., None].expand_as(across)), own.gather(2, order)
+    for i in chunks(len(stars.radius), _SAMPLED * stars.center.shape[1], stars.radius.device):
+        _, across, own, _ = _ray_points(tree, items(stars, i), stars.radius[i])
         jumps = norm(across - across.roll(1, 2)).where(own * own.roll(1, 2) > 0, torch.nan)
         parts.append(jumps.nanmedian(-1).values.nan_to_num(0))
     # The median jump is 0.95 rms distances with one normal direction, and tends to 1.41 with many.
@@ -52,7 +56,7 @@ def thickness(tree: Tree, stars: Stars) -> Tensor:
 def split_forks(tree: Tree, stars: Stars) -> Stars:
     """Replace by two each ray whose points lie on two curves from the centre, too close for the star to tell."""
     parts = []
-    for i in chunks(len(stars.radius), _SAMPLED * stars.directions[0].numel(), stars.radius.device):
+    for i in chunks(len(stars.radius), _SAMPLED * stars.center.shape[1], stars.radius.device):
         part = items(stars, i)
         density, steady = part.density, part.valid
         for factor in _FORK_RADII:
@@ -99,9 +103,12 @@ def _split(stars: Stars, points: _RayPoints, radius: Tensor, steady: Tensor) -> 
     fork &= (gap[..., 0] > 0.03) & (gap[..., 0] < 1.5 * _CONE) & (gap[..., 1] < 3 * gap[..., 0])
     fork &= noise < 1.2 * stars.width / radius[:, None] + 0.005
     # Two branches run side by side, so the side flips from point to point; one kinked branch flips it once or twice.
-    order = (r + 9 * (1 - own)).argsort(-1)
-    flips = (side.gather(2, order).diff(dim=-1) * own.gather(2, order)[..., 1:]).sum(-1)
+    flips = (side.diff(dim=-1) * own[..., 1:]).sum(-1)
     fork &= flips > 1.5 * upper * (1 - upper / total.clamp(min=1))
+    quarters = own[..., None] * (((r - 0.3) / 0.175).floor()[..., None] == torch.arange(4, device=r.device))
+    for half in (side, ~side):
+        held = (quarters * half[..., None]).sum(2)
+        fork &= held.amin(-1) > 0.35 * held.mean(-1)
     if not bool(fork.any()):
         return stars
     # The new rays go through the mean direction of their own points.

@@ -4,6 +4,7 @@ Peaks of direction in the ball's outer shell propose rays. A mixture of heavy-ta
 moves the centre and the rays into place. A ray counts if it is narrow, unbroken and well above its flanks.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ MARGIN = 1.3
 MOST_CELLS = 384
 # From here on, lengths are in units of the radius.
 _SHELL = 0.55
+# How far the centre may still come back in the second round.
+_LATE_MOVE = 0.07
 _PEAK_BLUR, _PEAK_GAP = 0.13, 0.3
 _TAIL = 4.0
 _THINNEST, _WIDEST = 0.03, 0.14
@@ -42,6 +45,11 @@ class Stars(NamedTuple):
     def count(self) -> Tensor:  # type: ignore[override]
         return (self.density > 0).sum(-1)
 
+    def placed(self, center: Tensor, radius: Tensor) -> "Stars":
+        """From the unit ball to these balls, in their dtype."""
+        size = radius[:, None]
+        return Stars(center + size * self.center, unit(self.directions.to(size)), self.density / size, self.width * size, radius, self.valid)
+
     def least_density(self) -> Tensor:
         return self.density.where(self.density > 0, torch.inf).amin(-1)
 
@@ -50,7 +58,7 @@ class Stars(NamedTuple):
         return (self.directions @ self.directions.mT).triu(1).amax((-1, -2)).clamp(max=1).acos()
 
     def mean_width(self) -> Tensor:
-        return (self.width * self.density).sum(-1) / self.density.sum(-1).clamp(min=1e-300)
+        return (self.width * self.density).sum(-1) / self.density.sum(-1).where(self.count > 0, 1)
 
     def slots(self, count: int | None = None) -> "Stars":
         """Densest ray first, padded or cut to `count` slots; by default, to those in use."""
@@ -78,42 +86,43 @@ def join_stars(parts: list[Stars]) -> Stars:
     return joined([part if part.density.shape[1] == slots else part.slots(slots) for part in parts])
 
 
-def read_stars(
-    center: Tensor, radius: Tensor, offsets: Tensor, counts: Tensor, given: Tensor | None = None, least: int = 1
-) -> Stars:
-    """From the cells (B, K, D) and their counts around each centre. `given` directions (B, S, D) replace the search.
+def read_stars(y: Tensor, counts: Tensor, given: Tensor | None = None, least: int = 1) -> Stars:
+    """Stars in the unit ball, from cells y (B, K, D) and their counts. `given` directions replace the search.
 
     Balls that show fewer than `least` peaks are dismissed early.
     """
     groups = size_groups((counts > 0).sum(-1), 16)
-    parts = [
-        _read(*fullest(offsets[i] / radius[i, None, None], counts[i], MOST_CELLS), None if given is None else given[i], least)
-        for i in groups
-    ]
-    found = items(join_stars(parts), torch.cat(groups).argsort())
-    size = radius[:, None]
-    return Stars(center + size * found.center, found.directions, found.density / size, found.width * size, radius, found.valid)
+    parts = [_read(*fullest(y[i], counts[i], MOST_CELLS), None if given is None else given[i], least) for i in groups]
+    return items(join_stars(parts), torch.cat(groups).argsort())
 
 
 def _read(y: Tensor, n: Tensor, given: Tensor | None, least: int) -> Stars:
     origin = torch.zeros_like(y[:, 0])
-    stars = _peaks(y, n, origin) if given is None else _started(origin, given, (norm(given) > 0) * n.sum(-1, True))
-    hopeful = (stars.count >= least).nonzero()[:, 0]
-    if not len(hopeful):
-        return stars
-    y, n, found = y[hopeful], n[hopeful], _settle(y[hopeful], n[hopeful], items(stars, hopeful), 5)
-    if given is None:
-        found = _settle(y, n, _peaks(y, n, found.center), 4)
-        found = _settle(y, n, found._replace(density=found.density * _judge(y, n, found, 0.7)[0]).slots(), 3)
-        found = found._replace(center=_tip(y, n, found))
-    sound, explained = _judge(y, n, found, 1.0, flanks=given is None)
-    if given is None:
-        found = found._replace(density=found.density * sound).slots()
-    else:
-        explained = explained * (sound == (norm(found.directions) > 0)).all(-1)
-    found = found._replace(valid=(explained > _LEAST_EXPLAINED) & (norm(found.center) < MARGIN - 1) & (found.count >= least))
-    index = torch.arange(len(origin), device=y.device).index_copy(0, hopeful, len(origin) + torch.arange(len(y), device=y.device))
-    return items(join_stars([stars, found]), index)
+    if given is not None:
+        stars = _settle(y, n, _started(origin, given, (norm(given) > 0) * n.sum(-1, True)), 6)
+        sound, explained = _judge(y, n, stars, 1.0, flanks=False)
+        return _validated(stars, explained * (sound == (norm(given) > 0)).all(-1), least)
+    stars = _peaks(y, n, origin)
+    for step in (lambda y, n, stars: _settle(y, n, stars, 5), functools.partial(_finish, least=least)):
+        hopeful = (stars.count >= least) & (norm(stars.center) < MARGIN - 1 + _LATE_MOVE)
+        if bool(hopeful.any()):
+            found = step(y[hopeful], n[hopeful], items(stars, hopeful))
+            index = torch.arange(len(y), device=y.device).where(~hopeful, len(y) - 1 + hopeful.cumsum(0))
+            stars = items(join_stars([stars, found]), index)
+    return stars
+
+
+def _finish(y: Tensor, n: Tensor, stars: Stars, least: int) -> Stars:
+    """Look for peaks again from the better centre, and keep the rays that stand up."""
+    stars = _settle(y, n, _peaks(y, n, stars.center), 4)
+    stars = _settle(y, n, stars._replace(density=stars.density * _judge(y, n, stars, 0.7)[0]).slots(), 3)
+    stars = stars._replace(center=_tip(y, n, stars))
+    sound, explained = _judge(y, n, stars, 1.0)
+    return _validated(stars._replace(density=stars.density * sound).slots(), explained, least)
+
+
+def _validated(stars: Stars, explained: Tensor, least: int) -> Stars:
+    return stars._replace(valid=(explained > _LEAST_EXPLAINED) & (norm(stars.center) < MARGIN - 1) & (stars.count >= least))
 
 
 def _started(center: Tensor, directions: Tensor, density: Tensor) -> Stars:
@@ -125,9 +134,9 @@ def _peaks(y: Tensor, n: Tensor, center: Tensor) -> Stars:
     d = y - center[:, None]
     u, mass = fullest(unit(d), n * ((norm(d) > _SHELL) & (norm(d) < 1)), MOST_CELLS)
     gap = 1 - u @ u.mT
-    kernel = (gap * (-math.log2(math.e) / _PEAK_BLUR**2)).clamp_(min=-60).exp2_()
+    kernel = (gap * (-math.log2(math.e) / _PEAK_BLUR**2)).clamp_(min=-40).exp2_()
     # The factor breaks ties, as between two lone cells, in favour of the fuller.
-    height = (kernel @ mass[..., None])[..., 0] * (mass > 0) * (1 - 1e-9 * torch.arange(mass.shape[1], device=y.device))
+    height = (kernel @ mass[..., None])[..., 0] * (mass > 0) * (1 - 1e-6 * torch.arange(mass.shape[1], device=y.device))
     peak = (height >= (height[:, None] * (gap < _PEAK_GAP**2 / 2)).amax(-1)) & (height > 0.3 * _LEAST_POINTS)
     stars = _started(center, unit(kernel @ (u * mass[..., None])), height * peak / (1 - _SHELL))
     return stars.slots(max(1, min(int(peak.sum(-1).max()), MOST_BRANCHES, 4 + 2 * y.shape[2])))

@@ -15,10 +15,11 @@ from .stars import CELLS_PER_RADIUS, MARGIN, MOST_CELLS, Stars, join_stars, read
 RADIUS_IN_SIGMA = 7.0
 STEP = math.sqrt(2)
 _FIRST_POINTS = 20
-_LEVELS_AT_ONCE, _MOST_LEVELS = 6, 48
+_LEVELS_AT_ONCE, _MOST_LEVELS = 4, 48
 _SAMPLED = 2048
 # The ladder ends this many levels past the last star.
 _PATIENCE = 3
+_SHARP = 0.035
 # Past this cosine, two rays may be one curve.
 _STRAIGHT = -0.93
 _FEW_POINTS, _STEADY_POINTS = 40, 25
@@ -29,8 +30,9 @@ def look(tree: Tree, centers: Tensor, radius: Tensor, given: Tensor | None = Non
     parts, held = [], []
     for i in chunks(len(centers), _SAMPLED // 2, centers.device):
         ball = tree.within(centers[i], MARGIN * radius[i], _SAMPLED)
-        cells = pooled(ball, radius[i] / CELLS_PER_RADIUS, MOST_CELLS)
-        parts.append(read_stars(centers[i], radius[i], *cells, None if given is None else given[i]))
+        means, counts = pooled(ball, radius[i] / CELLS_PER_RADIUS, MOST_CELLS)
+        stars = read_stars(means / radius[i, None, None], counts, None if given is None else given[i])
+        parts.append(stars.placed(centers[i], radius[i]))
         held.append(ball.weights.sum(-1))
     return join_stars(parts), torch.cat(held)
 
@@ -70,8 +72,10 @@ def _climb(tree: Tree, centers: Tensor, first: Tensor, given: Tensor | None, at_
         views.append(block._replace(valid=block.valid & is_active.repeat(at_once)))
         for valid in (views[-1].valid & ~_is_line(block)).view(at_once, batch):
             since = (since + 1).masked_fill(valid, 0)
-        held = held.view(at_once, -1)
-        active = active[(since[active] < _PATIENCE) & (held[-1] < 0.99 * len(tree.points))]
+        # A sharp view of a junction in a full sample has shown even its weakest branch.
+        sharp = stars.valid & (stars.count >= 3) & (stars.mean_width() < _SHARP * stars.radius) & (held > _SAMPLED)
+        done = sharp.view(at_once, -1).any(0) | (held.view(at_once, -1)[-1] > 0.99 * len(tree.points))
+        active = active[(since[active] < _PATIENCE) & ~done]
         if not len(active):
             break
     return join_stars(views)
