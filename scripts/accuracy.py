@@ -21,7 +21,11 @@ EXACT_SIGMA, CENTER_ERROR = 0.055, 0.05
 # Points (0 for the exact score), thickness, curve family, angle of the closest pair in degrees, least weight.
 Setting = tuple[int, float, str, float | None, float | None]
 SETTINGS: list[Setting] = [
-    *((n, t, family, None, None) for n, t in [(0, 0), (131072, 0), (131072, 0.02), (8192, 0), (8192, 0.02)] for family in ("arc", "wavy")),
+    *(
+        (n, t, family, None, None)
+        for n, t in [(0, 0), (131072, 0), (131072, 0.02), (8192, 0), (8192, 0.02)]
+        for family in ("arc", "wavy")
+    ),
     *((n, t, "wavy", angle, None) for n, t in [(0, 0), (131072, 0), (131072, 0.02)] for angle in (20, 10, 5)),
     *((n, t, "wavy", None, weight) for n, t in [(0, 0), (131072, 0.02), (8192, 0.02)] for weight in (0.02, 0.005)),
     (1024, 0.02, "wavy", None, None),
@@ -48,10 +52,12 @@ def z_scores(fit: Junction, truth: KnownJunction) -> tuple[list[float], list[flo
 
 
 def measure(setting: Setting, cases: int, device: str) -> str:
-    count, thickness, *shape = setting
-    jets, bends, plain, refused, slope_z, bend_z = [], [], [], 0, [], []
+    count, thickness, family, angle, weight = setting
+    jets, bends, plain, refused = [], [], [], 0
+    slope_z: list[float] = []
+    bend_z: list[float] = []
     for seed in range(cases):
-        truth = junction(seed, *shape).to(device)  # type: ignore[arg-type]
+        truth = junction(seed, family, angle, weight).to(device)
         rough = truth.center + CENTER_ERROR / math.sqrt(len(truth.center))
         points = truth.sample(count, thickness, seed) if count else None
         score = truth.score() if points is None else KDEScore(points)
@@ -68,7 +74,6 @@ def measure(setting: Setting, cases: int, device: str) -> str:
     medians = [torch.tensor(x or [math.nan]).median().item() for x in (jets, bends)]
     covered = [f"{(torch.tensor(z) < 1.96).float().mean():.0%}" if z else "-" for z in (slope_z, bend_z)]
     source = f"{count:,} points, thickness {thickness}" if count else "exact score"
-    family, angle, weight = shape
     case = f"{family}" + f", {angle} degrees" * bool(angle) + f", weight {weight}" * bool(weight)
     counts = [f"{len(jets)}", f"{refused}"]
     best = torch.stack(plain).median(0).values.min().item()

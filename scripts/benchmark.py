@@ -27,7 +27,11 @@ SECTIONS = {
 
 def hardware(device: torch.device) -> str:
     info = Path("/proc/cpuinfo")
-    names = [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.split(":")[1].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     cpu = f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
     gpu = f"{torch.cuda.get_device_name(device)}; peers in NumPy on " if device.type == "cuda" else ""
     return f"{gpu}{cpu}; torch {torch.__version__}; float64"

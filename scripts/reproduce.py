@@ -12,7 +12,9 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a small grid, to see that it runs")
     parser.add_argument("--out", type=Path, help="default: results, or results/quick")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--cells", type=int, metavar="N", help="only the first N cells of the grid; one training is one cell")
+    parser.add_argument(
+        "--cells", type=int, metavar="N", help="only the first N cells of the grid; one training is one cell"
+    )
     options = parser.parse_args()
     out = options.out or Path("results/quick" if options.quick else "results")
     for name in STUDIES if options.name == "all" else [options.name]:

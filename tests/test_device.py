@@ -20,7 +20,10 @@ Y, WIDE = planar_rays([0, 12, 150], [1, 1, 1], [0.1] * 3, [0.0] * 3), random_jun
 POINTS, WIDE_POINTS = Y.sample(3000, 0.002), WIDE.sample(1500)
 RAYS, NETWORK = (Y.center, 0.1, Y.directions, Y.weights), ScoreNetwork(2, 8, 1, 2, 2.0)
 CALLS = {
-    **{rows: lambda rows=rows: torchjet.solve_jets(Y.score(), *RAYS, rows=rows, fit_center=True) for rows in ("all", *ROW_DESIGNS)},
+    **{
+        rows: lambda rows=rows: torchjet.solve_jets(Y.score(), *RAYS, rows=rows, fit_center=True)
+        for rows in ("all", *ROW_DESIGNS)
+    },
     "wide solve": lambda: torchjet.solve_jets(WIDE.score(), WIDE.center, 0.1, WIDE.directions, WIDE.weights.tolist()),
     "effective sample size": lambda: torchjet.KDEScore(POINTS).effective_sample_size(POINTS[:3] + 90, 0.1),
     "exact score": lambda: torchjet.recover(WIDE.score(), WIDE.center, 0.1),
@@ -35,7 +38,9 @@ CALLS = {
     "blind": lambda: blind_rays(Y.score(), Y.center, 0.1),
     "adapter": lambda: torchjet.from_model(lambda x, t: x, "noise", sigmas=[0.1, 0.2])(POINTS, 0.1),
     "network": lambda: NetworkScore(NETWORK, [0, 0], 1, 0.05, 0.3)(POINTS, 0.1),
-    "batches": lambda: NoisyBatches(Samples(POINTS, Domain([0, 0], 1, 0.1, 0.2), None, ""), 8, 0, "posterior").draw(0).target,
+    "batches": lambda: (
+        NoisyBatches(Samples(POINTS, Domain([0, 0], 1, 0.1, 0.2), None, ""), 8, 0, "posterior").draw(0).target
+    ),
     "sampler and errors": lambda: errors(torchjet.recover(Y.sample(500), Y.center), Y).jet,
 }
 

@@ -46,7 +46,14 @@ def test_json_is_strict_and_loads_back_equal(pick, tmp_path):
 
 
 def test_format_1_stays_readable(tmp_path):
-    branch = {"direction": [1, 0], "weight": 1, "slope": 0.2, "slope_se": None, "curvature": [0, 0.4], "curvature_se": [0, 0.01]}
+    branch = {
+        "direction": [1, 0],
+        "weight": 1,
+        "slope": 0.2,
+        "slope_se": None,
+        "curvature": [0, 0.4],
+        "curvature_se": [0, 0.01],
+    }
     record = {"center": [3, 4], "status": "ok", "sigma": 0.1, "thickness": 0.0, "branches": [branch]}
     (tmp_path / "old.json").write_text(json.dumps({"format": 1, "junctions": [record]}))
     (found,) = load_junctions(tmp_path / "old.json")
@@ -54,7 +61,9 @@ def test_format_1_stays_readable(tmp_path):
     assert found.slope_se.isnan().all()
 
 
-@pytest.mark.parametrize(("text", "message"), [("[1", "not torchjet"), ('{"format": 2}', "format 2"), ('{"format": 1}', "damaged")])
+@pytest.mark.parametrize(
+    ("text", "message"), [("[1", "not torchjet"), ('{"format": 2}', "format 2"), ('{"format": 1}', "damaged")]
+)
 def test_other_json_is_refused(text, message, tmp_path):
     (tmp_path / "x.json").write_text(text)
     with pytest.raises(ValueError, match=message):

@@ -13,7 +13,9 @@ def test_least_squares_keeps_its_digits_and_flags_lost_rank(device):
     design[1, :, 0] = design[1, :, 1]
     response = gaussian((2, 30, 1), 1, like)
     solution, factor = least_squares(design, response)
-    np.testing.assert_allclose(solution[0].cpu(), np.linalg.lstsq(design[0].cpu(), response[0].cpu(), rcond=None)[0], 1e-8)
+    np.testing.assert_allclose(
+        solution[0].cpu(), np.linalg.lstsq(design[0].cpu(), response[0].cpu(), rcond=None)[0], 1e-8
+    )
     assert factor.full_rank.tolist() == [True, False]
     assert solution.isfinite().all()
     np.testing.assert_allclose([x[0].item() for x in factor.singular_range()], [1e-5, 1], rtol=0.01)

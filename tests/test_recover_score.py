@@ -88,7 +88,11 @@ def test_units_origin_and_rotation_change_nothing():
     truth = random_junction(3, 4, family="wavy")
     turn = torch.linalg.qr(gaussian((3, 3), 0, truth.center)).Q
     score, fit = truth.score(), recover(truth.score(), truth.center + 0.02, 0.05)
-    moved = recover(lambda x, s: score((x - 7e4) @ turn.T / 1e3, s / 1e3) @ turn / 1e3, (truth.center + 0.02) @ turn * 1e3 + 7e4, 50.0)
+    moved = recover(
+        lambda x, s: score((x - 7e4) @ turn.T / 1e3, s / 1e3) @ turn / 1e3,
+        (truth.center + 0.02) @ turn * 1e3 + 7e4,
+        50.0,
+    )
     assert_close(moved.curvatures @ turn.T * 1e3, fit.curvatures, atol=1e-4, rtol=0)
     assert_close(moved.slopes * 1e3, fit.slopes, atol=1e-4, rtol=0)
     assert fit == recover(score, truth.center + 0.02, 0.05)

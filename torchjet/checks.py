@@ -1,10 +1,13 @@
 """Argument checks shared by the entry points. Each error says what was expected and what came."""
 
 import math
+import os
 from typing import Any
 
 import torch
 from torch import Tensor
+
+PathLike = str | os.PathLike[str]
 
 
 def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:

@@ -47,13 +47,21 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     read = commands.add_parser("recover", help="find and fit the junctions of a point file or a checkpoint")
     read.add_argument("file", help="a text table, .npy, .npz or .pt of points, or a .ckpt from torchjet train")
-    read.add_argument("--center", type=_numbers, action="append", metavar="X,Y,..", help="fit the junction near here instead of searching; may be repeated")
+    read.add_argument(
+        "--center",
+        type=_numbers,
+        action="append",
+        metavar="X,Y,..",
+        help="fit the junction near here instead of searching; may be repeated",
+    )
     read.add_argument("--sigma", type=float, help="the scale, in the data's units; chosen from points if left out")
     read.add_argument("--branches", type=int, metavar="N", help="the branch count, if known; needs a centre")
     read.add_argument("--no-refine", action="store_true", help="use the published two-scale solve; needs a centre")
     read.add_argument("--columns", type=lambda text: text.split(","), metavar="A,B", help="names, or positions from 0")
     read.add_argument("--key", help="which array of an .npz or .pt to read")
-    read.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , where a text file leaves it in doubt")
+    read.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where a text file leaves it in doubt"
+    )
     read.add_argument("--json", metavar="OUT", help="write JSON; - prints it and nothing else")
     read.add_argument("--csv", metavar="OUT", help="write CSV, a row a branch")
     read.add_argument("--plot", metavar="OUT", help="draw a .png, .svg or .pdf")
@@ -106,7 +114,12 @@ def _recover(options: argparse.Namespace) -> int:
         file = read_points(options.file, options.columns, key=options.key, decimal=options.decimal)
         source = points = file.points.to(options.device)
         summary = str(file)
-        account |= {"columns": file.columns, "ignored": file.ignored, "rows_used": len(points), "rows_dropped": file.dropped}
+        account |= {
+            "columns": file.columns,
+            "ignored": file.ignored,
+            "rows_used": len(points),
+            "rows_dropped": file.dropped,
+        }
     found = _solve(source, centers, options)
     # Files first, so that a closed pipe cannot lose them; but a failed write must not lose the printed result.
     try:
@@ -117,14 +130,20 @@ def _recover(options: argparse.Namespace) -> int:
         if options.plot:
             plot(found, points, options.plot)
     finally:
-        print(to_json(found, account) if options.json == "-" else f"{options.file}: {summary}\n\n{_report(found, points)}")
+        print(
+            to_json(found, account) if options.json == "-" else f"{options.file}: {summary}\n\n{_report(found, points)}"
+        )
     return _UNSOLVED if bool((found.status > Status.FULL_LINE).any()) else 0
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
     if options.plot:
         check_picture_path(options.plot)
-    paths = [Path(name).resolve() for name in (options.file, options.json, options.csv, options.plot) if name not in (None, "-")]
+    paths = [
+        Path(name).resolve()
+        for name in (options.file, options.json, options.csv, options.plot)
+        if name not in (None, "-")
+    ]
     if len(set(paths)) < len(paths):
         raise ValueError("the input and each output must be different files")
     if options.csv == "-":
@@ -147,5 +166,7 @@ def _report(found: Junction, points: torch.Tensor | None) -> str:
     if len(found) or points is None:
         return str(found)
     if len(points) < _SPARSE_CLOUD:
-        return f"No junctions found: too few points ({len(points)}). Each branch needs 15 or more close to its junction."
+        return (
+            f"No junctions found: too few points ({len(points)}). Each branch needs 15 or more close to its junction."
+        )
     return "No junctions found: nowhere do three or more curves meet. To look at one place, pass --center."

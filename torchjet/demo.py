@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
+from .checks import PathLike
 from .detect import find_junctions
-from .files.atomic import PathLike
 from .measures import errors
 from .pipeline import recover
 from .plotting import check_picture_path, plot

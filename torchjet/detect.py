@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from .checks import as_count, as_points, as_sigma
 from .cloud.fit import fit_stars
+from .cloud.forks import split_forks, thickness
 from .cloud.prepare import prepare
 from .cloud.propose import candidates, cell_sides
-from .cloud.rays import split_forks, thickness
 from .cloud.stars import CELLS_PER_RADIUS, Stars, join_stars, shows_more
 from .cloud.survey import RADIUS_IN_SIGMA, STEP
 from .junction import Junction
@@ -45,7 +45,9 @@ def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction
     if len(cloud.tree.points) < LEAST_POINTS:
         return Junction.empty(points)
     sides = cell_sides(cloud.tree) if scale is None else [scale / STEP, scale, scale * STEP]
-    levels = [_one_each(stars) for stars in candidates(cloud.tree, _progress(sides, "searching", "scale")) if len(stars.valid)]
+    levels = [
+        _one_each(stars) for stars in candidates(cloud.tree, _progress(sides, "searching", "scale")) if len(stars.valid)
+    ]
     if not levels:
         return Junction.empty(points)
     stars = join_stars(levels)
@@ -55,7 +57,9 @@ def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction
         return Junction.empty(points)
     stars = split_forks(cloud.tree, _one_each(stars).slots())
     with _progress(None, "fitting", "junction", len(stars.valid)) as bar:
-        found = fit_stars(cloud, stars, torch.zeros_like(stars.count), cloud.point(stars.center), strict=False, progress=bar)
+        found = fit_stars(
+            cloud, stars, torch.zeros_like(stars.count), cloud.point(stars.center), strict=False, progress=bar
+        )
     found = _without_faded(found)
     found = found[found.ok & (found.count >= 3)]
     return found[found.center[:, 0].argsort()].heaviest_first().trimmed().to(points.dtype)

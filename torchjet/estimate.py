@@ -7,9 +7,8 @@ from torch import Tensor
 
 from .geometry.curves import Curves
 from .geometry.rays import is_full_line
-from .junction import Junction, Status
+from .junction import Junction, Status, fail
 from .linalg import factorize
-from .tangent.rays import fail
 from .tensors import choose, norm
 
 # Branches closer than this many radians, or lighter than this, are not separate branches.
@@ -74,4 +73,6 @@ def summarize(
     """From fitted curves, the covariances (B, S, 1, 1) and (B, S, D, D) of their jets, and the fit's Hessian."""
     size = hessian.diagonal(0, -2, -1).sqrt().clamp(min=1e-150)
     least, greatest = factorize(hessian / size[:, :, None] / size[:, None], 1e-12).singular_range()
-    return Estimate(curves.center, *curves.jets(), slope[..., 0, 0], bend, reach, thickness, greatest / least, tolerance)
+    return Estimate(
+        curves.center, *curves.jets(), slope[..., 0, 0], bend, reach, thickness, greatest / least, tolerance
+    )

@@ -58,6 +58,12 @@ _ADVICE = {
     ),
 }
 
+
+def fail(status: Tensor, where: Tensor, why: Status) -> Tensor:
+    """Record `why` for the items in `where` that have not failed already: the first cause is the useful one."""
+    return status.masked_fill(where & (status <= Status.FULL_LINE), why)
+
+
 _PER_BRANCH = ("directions", "weights", "slopes", "curvatures", "slope_se", "curvature_se", "reach")
 _SHOWN_COORDINATES = 4
 
@@ -157,7 +163,9 @@ class Junction:
     def heaviest_first(self) -> "Junction":
         """With each junction's branches in order of weight."""
         order = self.weights.argsort(dim=-1, descending=True, stable=True)
-        return self.map_branches(lambda x: x.take_along_dim(order if x.ndim == order.ndim else order[..., None], order.ndim - 1))
+        return self.map_branches(
+            lambda x: x.take_along_dim(order if x.ndim == order.ndim else order[..., None], order.ndim - 1)
+        )
 
     def map_branches(self, change: Callable[[Tensor], Tensor]) -> "Junction":
         """Apply `change` to every field that has a branch axis."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .junction import Junction
-from .tensors import norm, take, unit
 from .scores.query import Score
 from .synthetic import KnownJunction
+from .tensors import norm, take, unit
 
 
 class Errors(NamedTuple):

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from .checks import as_center, as_count, as_points, as_rays, as_sigma, require
 from .cloud.fit import fit_stars
+from .cloud.forks import split_forks
 from .cloud.prepare import prepare
-from .cloud.rays import split_forks
 from .cloud.survey import RADIUS_IN_SIGMA, survey
 from .jets.published import first_stage, second_stage
 from .jets.score_fit import fit_score
-from .junction import Junction, Status
+from .junction import Junction, Status, fail
 from .scores.query import Field
 from .tangent.blind import find_ridges
-from .tangent.rays import Rays, fail
+from .tangent.rays import Rays
 from .tensors import unit
 
 _LEAF_SIZE = 256

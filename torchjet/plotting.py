@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .checks import as_points
-from .files.atomic import PathLike, replacing
+from .checks import PathLike, as_points
+from .files.atomic import replacing
 from .junction import Junction, Status
 from .tensors import norm, unit
 
@@ -70,7 +70,7 @@ def _plane(spread: Tensor) -> Tensor:
 def _scatter(axes: "Axes", xy: Tensor) -> None:
     xy = xy[:: max(1, len(xy) // _MOST_DRAWN)]
     size = min(6.0, max(0.5, 4000 / max(1, len(xy))))
-    axes.scatter(*xy.T.numpy(), s=size, c="0.55", linewidths=0, rasterized=True)
+    axes.scatter(xy[:, 0], xy[:, 1], s=size, c="0.55", linewidths=0, rasterized=True)
 
 
 def _reach(item: Junction) -> Tensor:
@@ -98,7 +98,7 @@ def _overview(axes: "Axes", found: Junction, cloud: Tensor, shown: list[int]) ->
     _scatter(axes, cloud @ plane)
     axes.add_collection(LineCollection(list((arcs @ plane).numpy()), colors="C0", linewidths=1.1))
     centers = found.center @ plane
-    axes.scatter(*centers.T.numpy(), s=16, c=["C3" if ok else "C1" for ok in found.ok], zorder=3)
+    axes.scatter(centers[:, 0], centers[:, 1], s=16, c=["C3" if ok else "C1" for ok in found.ok], zorder=3)
     for i in shown:
         axes.annotate(str(i), tuple(centers[i].tolist()), (5, 5), textcoords="offset points", weight="bold")
     title = f"{len(found) or 'no'} junction{'s' * (len(found) != 1)}"

@@ -1,7 +1,8 @@
 """Junctions with known jets: their curves, samples and exact scores."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from .checks import as_count
 from .geometry.quadrature import gauss_legendre, integration
-from .tensors import gaussian, norm, take, uniform, unit
 from .scores.population import PopulationScore
+from .tensors import gaussian, norm, take, uniform, unit
 
 FAMILIES = ("arc", "wavy")
 # The paper names these four and leaves their numbers open: angles in degrees, weights, slopes, signed curvatures.
@@ -56,13 +57,17 @@ class KnownJunction:
     @classmethod
     def stack(cls, items: list["KnownJunction"]) -> "KnownJunction":
         """One batch from junctions of equal dimension, branch count and length."""
-        return replace(items[0], **{name: torch.stack([getattr(x, name) for x in items]) for name in _TENSORS})
+        return items[0]._map(lambda name, _: torch.stack([getattr(item, name) for item in items]))
 
     def __getitem__(self, index: Any) -> "KnownJunction":
-        return replace(self, **{name: getattr(self, name)[index] for name in _TENSORS})
+        return self._map(lambda _, x: x[index])
 
     def to(self, device: torch.device | str) -> "KnownJunction":
-        return replace(self, **{name: getattr(self, name).to(device) for name in _TENSORS})
+        return self._map(lambda _, x: x.to(device))
+
+    def _map(self, change: Callable[[str, Tensor], Tensor]) -> "KnownJunction":
+        changed: dict[str, Any] = {name: change(name, x) for name, x in vars(self).items() if name != "length"}
+        return replace(self, **changed)
 
     def branches(self, r: Tensor) -> tuple[Tensor, Tensor]:
         """Offsets from the centre (*batch, S, n, D) and log densities (*batch, S, n) at arc lengths r (n,)."""
@@ -94,9 +99,6 @@ class KnownJunction:
         table, row = offsets.reshape(len(cdf), -1, dim), step + step // _TABLE_STEPS
         points = take(table, row + 1).lerp(take(table, row), rest[..., None]).reshape(*batch, count, dim)
         return self.center[..., None, :] + points + thickness * gaussian(points.shape, 2 * seed + 1, r)
-
-
-_TENSORS = [field.name for field in fields(KnownJunction) if field.name != "length"]
 
 
 def planar_rays(degrees: Any, weights: Any, slopes: Any, curvatures: Any) -> KnownJunction:
@@ -136,7 +138,7 @@ def random_junction(
     made = replace(made, decay=-0.02 - 0.08 * u[3])
     if family == "wavy":
         made = replace(made, frequency=1 + u[4], twist=(0.05 + 0.1 * u[5])[..., None] * twist, ripple=0.4 * u[6] - 0.2)
-    return replace(made, **{name: getattr(made, name).reshape(batch + getattr(made, name).shape[1:]) for name in _TENSORS})
+    return made._map(lambda _, x: x.reshape(batch + x.shape[1:]))
 
 
 def street_grid(streets: int, seed: int = 0) -> tuple[Tensor, Tensor]:

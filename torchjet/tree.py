@@ -53,7 +53,7 @@ class Tree:
         self.points = points
         self._rows, self._real = leaf_indices(points, leaf_size)
         self._leaves = points[self._rows]
-        self._balls = []
+        self._balls: list[tuple[Tensor, Tensor]] = []
         nodes = len(self._rows)
         while not self._balls or nodes >= _FAN_OUT:
             groups = self._leaves.view(nodes, -1, points.shape[1])
@@ -64,7 +64,9 @@ class Tree:
     def nearest(self, centers: Tensor, count: int) -> Neighbours:
         """The `count` nearest points among the nearest few leaves, nearest first."""
         middle, radius = self._balls[-1]
-        leaves = (distances(centers, middle) - radius).topk(min(len(middle), _LEAVES_FOR_NEAREST), largest=False).indices
+        leaves = (
+            (distances(centers, middle) - radius).topk(min(len(middle), _LEAVES_FOR_NEAREST), largest=False).indices
+        )
         rows = self._rows[leaves].flatten(1)
         gap = norm(self.points[rows] - centers[:, None]).masked_fill(~self._real[leaves].flatten(1), math.inf)
         rows = rows.gather(1, gap.topk(min(count, len(self.points)), largest=False).indices)

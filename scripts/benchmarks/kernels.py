@@ -32,7 +32,9 @@ def repeated(dim: int, branches: int, batch: int, device: torch.device) -> Known
 
 def _numpy_solves(truth: KnownJunction, select: bool) -> None:
     z = (candidate_queries if select else ray_queries)(truth.directions)
-    for center, v, w, queries in zip(*(x.numpy() for x in (truth.center, truth.directions, truth.weights, z)), strict=True):
+    for center, v, w, queries in zip(
+        *(x.numpy() for x in (truth.center, truth.directions, truth.weights, z)), strict=True
+    ):
         reference.solve(lambda x, _: x, center, 0.04, v, w, queries, select)
 
 
@@ -41,14 +43,19 @@ def solve(device: torch.device) -> Iterator[Row]:
         ours = fastest(partial(free_solve, repeated(dim, branches, batch, device)), device, 5) / batch
         few = repeated(dim, branches, looped, CPU)
         peers = {"NumPy, D-optimal rows": True, "NumPy, our rows": False}
-        ratios = {name: fastest(partial(_numpy_solves, few, select), CPU) / looped / ours for name, select in peers.items()}
+        ratios = {
+            name: fastest(partial(_numpy_solves, few, select), CPU) / looped / ours for name, select in peers.items()
+        }
         case = {"case": f"D = {dim}, {branches} branches, batch {batch:,}", "a junction": f"{ours * 1e6:,.0f} us"}
         yield case | {name: f"{ratio:.0f}x" for name, ratio in ratios.items()}
 
 
 def _cdist_softmax(points: Tensor, x: Tensor, sigma: float) -> Tensor:
     blocks = x.split(max(1, (2**19 if x.is_cpu else 2**27) // len(points)))
-    return (torch.cat([(torch.cdist(block, points).square() / (-2 * sigma**2)).softmax(-1) @ points for block in blocks]) - x) / sigma**2
+    return (
+        torch.cat([(torch.cdist(block, points).square() / (-2 * sigma**2)).softmax(-1) @ points for block in blocks])
+        - x
+    ) / sigma**2
 
 
 def _keops(points: Tensor, x: Tensor, sigma: float) -> Tensor:
@@ -70,7 +77,9 @@ def _kde_peers(points: Tensor, x: Tensor, sigma: float) -> dict[str, Callable[[]
     if importlib.util.find_spec("sklearn"):
         from sklearn.neighbors import KernelDensity
 
-        peers["scikit-learn, density only"] = partial(KernelDensity(bandwidth=sigma, rtol=1e-8).fit(host).score_samples, queries)
+        peers["scikit-learn, density only"] = partial(
+            KernelDensity(bandwidth=sigma, rtol=1e-8).fit(host).score_samples, queries
+        )
     return peers
 
 
@@ -81,11 +90,19 @@ def kde(device: torch.device) -> Iterator[Row]:
         x = (points[:1024] if where == "all over" else truth.center) + sigma * gaussian((1024, 3), 7, points)
         score, few = KDEScore(points), x[:PEER_QUERIES]
         ours = fastest(partial(score, x, sigma), device, 5)
-        error = np.abs(score(few, sigma).cpu().numpy() - reference.dense_kde(points.cpu().numpy(), few.cpu().numpy(), sigma)).max()
+        error = np.abs(
+            score(few, sigma).cpu().numpy() - reference.dense_kde(points.cpu().numpy(), few.cpu().numpy(), sigma)
+        ).max()
         row = {"case": f"{count:,} points, 1,024 queries {where}", "a call": f"{ours * 1e3:.0f} ms"}
-        row |= {"set-up": f"{fastest(partial(KDEScore, points), device, 1) * 1e3:.0f} ms", "error": f"{sigma * error:.0e}"}
+        row |= {
+            "set-up": f"{fastest(partial(KDEScore, points), device, 1) * 1e3:.0f} ms",
+            "error": f"{sigma * error:.0e}",
+        }
         share = len(few) / len(x)
-        yield row | {name: f"{fastest(peer, device, 2) / share / ours:.0f}x" for name, peer in _kde_peers(points, few, sigma).items()}
+        yield row | {
+            name: f"{fastest(peer, device, 2) / share / ours:.0f}x"
+            for name, peer in _kde_peers(points, few, sigma).items()
+        }
 
 
 def throughput(device: torch.device) -> Iterator[Row]:
@@ -96,8 +113,16 @@ def throughput(device: torch.device) -> Iterator[Row]:
     for dim, branches, batch in [(3, 4, 4096), (20, 16, 32)]:
         span = min(dim, branches)
         rows, unknowns = 3 * branches * span, branches * span
-        rate = batch * (2 * rows * unknowns**2 + unknowns**3 / 3) / fastest(partial(free_solve, repeated(dim, branches, batch, device)), device, 5)
-        yield {"kernel": f"solve, D = {dim}", "machine": f"{flops / 1e9:.0f} GFLOP/s matmul", "share": f"{rate / flops:.0%}"}
+        rate = (
+            batch
+            * (2 * rows * unknowns**2 + unknowns**3 / 3)
+            / fastest(partial(free_solve, repeated(dim, branches, batch, device)), device, 5)
+        )
+        yield {
+            "kernel": f"solve, D = {dim}",
+            "machine": f"{flops / 1e9:.0f} GFLOP/s matmul",
+            "share": f"{rate / flops:.0%}",
+        }
     points = a.view(-1, 2)[:16384]
     rate = 1024 * len(points) / fastest(partial(KDEScore(points), points[:1024], 2.0), device, 5)
     yield {"kernel": "KDE, nothing to skip", "machine": f"{exps / 1e9:.1f} G exp/s", "share": f"{rate / exps:.0%}"}

@@ -6,7 +6,16 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # These read a value, have a data-dependent shape, or are known to synchronise on CUDA.
-WAITING = {"_local_scalar_dense", "nonzero", "bincount", "repeat_interleave", "equal", "_linalg_eigh", "_linalg_svd", "linalg_eig"}
+WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "bincount",
+    "repeat_interleave",
+    "equal",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "linalg_eig",
+}
 
 
 class Counter(TorchDispatchMode):

@@ -41,18 +41,29 @@ def _from_score(truth: KnownJunction) -> Callable[[], object]:
 def whole_recovery(device: torch.device) -> Iterator[Row]:
     """Blind and refined, D = 3 with 4 branches."""
     many = spread_out(256, device)
-    sources = {"exact score": _from_score, "8,192 points": partial(_from_points, count=8192)}
+    sources: dict[str, Callable[[KnownJunction], Callable[[], object]]] = {
+        "exact score": _from_score,
+        "8,192 points": partial(_from_points, count=8192),
+    }
     for name, make in sources.items():
         single = sum(fastest(make(many[i]), device, 2) for i in range(6)) / 6
         batched = fastest(make(many), device, 1) / 256
-        yield {"source": name, "one call": f"{single:.2f} s", "each of 256": f"{batched:.3f} s", "gain": f"{single / batched:.1f}x"}
+        yield {
+            "source": name,
+            "one call": f"{single:.2f} s",
+            "each of 256": f"{batched:.3f} s",
+            "gain": f"{single / batched:.1f}x",
+        }
     yield {"source": "131,072 points", "one call": f"{fastest(_from_points(many[0], 131072), device):.2f} s"}
 
 
 def wide(device: torch.device) -> Iterator[Row]:
     for dim, branches in [(784, 3), (20, 16)]:
         truth = random_junction(dim, branches, family="wavy").to(device)
-        yield {"case": f"exact score, D = {dim}, {branches} branches", "time": f"{fastest(_from_score(truth), device, 1):.1f} s"}
+        yield {
+            "case": f"exact score, D = {dim}, {branches} branches",
+            "time": f"{fastest(_from_score(truth), device, 1):.1f} s",
+        }
     truth = random_junction(784, 3, family="wavy").to(device)
     call = partial(recover, truth.sample(32768, 0.001), truth.center)
     yield {"case": "32,768 points, D = 784", "time": f"{fastest(call, device, 1):.1f} s"}
@@ -117,16 +128,18 @@ def training_step(device: torch.device) -> Iterator[Row]:
     with initialize_config_module("torchjet.configs", version_base="1.3"):
         config = compose("train", ["trainer.max_steps=400", f"trainer.accelerator={device.type}"])
     module, data, _ = build(config)
-    data.points, weights = data.points.to(device), list(module.to(device).parameters())
+    data.points = data.points.to(device)
+    weights: list[Tensor] = list(module.to(device).parameters())
     optimizer, average = module.configure_optimizers(), [weight.detach().clone() for weight in weights]
 
-    def bare_step() -> None:
-        optimizer.zero_grad()
-        module.loss(data.draw(len(ours))).backward()
-        torch.nn.utils.clip_grad_norm_(weights, 10.0)
-        optimizer.step()
-        with torch.no_grad():
-            torch._foreach_lerp_(average, weights, 1e-3)
+    def bare_block() -> None:
+        for step in range(BLOCK):
+            optimizer.zero_grad()
+            module.loss(data.draw(step)).backward()
+            torch.nn.utils.clip_grad_norm_(weights, 10.0)
+            optimizer.step()
+            with torch.no_grad():
+                torch._foreach_lerp_(average, weights, 1e-3)
 
     ours: list[float] = []
     bare: list[float] = []
@@ -140,10 +153,14 @@ def training_step(device: torch.device) -> Iterator[Row]:
             if trainer.global_step % BLOCK == 0:
                 wait(device)
                 ours.append(time.perf_counter() - self.start)
-                bare.append(fastest(lambda: [bare_step() for _ in range(BLOCK)], device, 1))
+                bare.append(fastest(bare_block, device, 1))
                 self.start = time.perf_counter()
 
     with tempfile.TemporaryDirectory() as folder, mock.patch("builtins.print"):
         train(config, Path(folder), (TakingTurns(),))
     step, plain = (statistics.median(times[1:]) / BLOCK for times in (ours, bare))
-    yield {"base network": f"{step * 1e3:.1f} ms a step", "bare loop": f"{plain * 1e3:.1f} ms", "ratio": f"{step / plain:.2f}x"}
+    yield {
+        "base network": f"{step * 1e3:.1f} ms a step",
+        "bare loop": f"{plain * 1e3:.1f} ms",
+        "ratio": f"{step / plain:.2f}x",
+    }

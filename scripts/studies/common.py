@@ -71,7 +71,9 @@ def jets_from(design: Tensor, response: Tensor, picks: Tensor, center: Tensor, v
     rows = take(design, picks)
     unknowns = least_squares(rows, take(response.flatten(1), picks)[..., None])[0]
     slopes, curvatures = unpack_jets(v, unknowns.view(len(v), -1, v.shape[2])[:, : v.shape[1]])
-    return Junction.build(center, v, w, 0 * w[:, 0], 0 * w[:, 0], slopes=slopes, curvatures=curvatures, condition=torch.linalg.cond(rows))
+    return Junction.build(
+        center, v, w, 0 * w[:, 0], 0 * w[:, 0], slopes=slopes, curvatures=curvatures, condition=torch.linalg.cond(rows)
+    )
 
 
 def noisy_inverse(truth: KnownJunction, noise: float, multiple: float, method: str) -> dict[str, Tensor]:

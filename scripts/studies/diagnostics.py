@@ -31,9 +31,17 @@ def run(s: DictConfig) -> Rows:
             for basis, picker in itertools.product(rays, rays):
                 z = candidate_queries(rays[picker][0])
                 picks = picked_rows(design_matrix(z, *rays[picker], two))
-                fit = jets_from(design_matrix(z, *rays[basis], two), matched_response(field, z, two), picks, center, *rays[basis])
+                fit = jets_from(
+                    design_matrix(z, *rays[basis], two), matched_response(field, z, two), picks, center, *rays[basis]
+                )
                 error = errors(fit, truth).jet.where(right, torch.inf)
-                rows += rows_of(sigma=sigma, count=count, cross=f"{basis} basis, {picker} rows", error=error, condition=fit.condition)
+                rows += rows_of(
+                    sigma=sigma,
+                    count=count,
+                    cross=f"{basis} basis, {picker} rows",
+                    error=error,
+                    condition=fit.condition,
+                )
     return rows
 
 
@@ -44,5 +52,7 @@ def report(table: Table, axes: np.ndarray) -> list[str]:
         panel.set_title(name)
         both, other_rows, other_basis, _ = (t.quantile("error") for _, t in part.by("cross"))
         lines += [f"{name}, {cross}: error {t.quantile('error'):.3g} ({t.solved()})" for cross, t in part.by("cross")]
-        lines.append(f"{name}: estimated / exact rows {both / other_rows:.3g}, estimated / exact basis {both / other_basis:.3g}")
+        lines.append(
+            f"{name}: estimated / exact rows {both / other_rows:.3g}, estimated / exact basis {both / other_basis:.3g}"
+        )
     return lines

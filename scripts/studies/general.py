@@ -18,8 +18,9 @@ def run(s: DictConfig) -> Rows:
     for sigma in s.sigmas:
         rough = nudged(truth.center, s.offset * sigma)
         found = multistart_rays(score, rough, sigma, s.branches)
-        for name, rays in {"known count": found, "exact rays": truth}.items():
-            fit = solve_jets(score, found.center, sigma, rays.directions, rays.weights, fit_center=True, rows="d_optimal")  # type: ignore[attr-defined]
+        rays = {"known count": (found.directions, found.weights), "exact rays": (truth.directions, truth.weights)}
+        for name, (v, w) in rays.items():
+            fit = solve_jets(score, found.center, sigma, v, w, fit_center=True, rows="d_optimal")
             rows += error_rows(fit, truth, method=name, sigma=sigma)
         rows += error_rows(default_fit(score, points, rough, sigma), truth, method="default", sigma=sigma)
     return rows

@@ -25,10 +25,22 @@ def run(s: DictConfig) -> Rows:
     (score, points), rows = source(truth, s), []
     for sigma in s.sigmas:
         center, found = first_stages(score, truth, sigma, s.offset)
-        rays = {name: (x.directions, x.weights) for name, x in found.items()} | {"exact rays": (truth.directions, truth.weights)}
+        rays = {name: (x.directions, x.weights) for name, x in found.items()} | {
+            "exact rays": (truth.directions, truth.weights)
+        }
         for name, (v, w) in rays.items():
-            rows += error_rows(solve_jets(score, center, sigma, v, w, fit_center=True, rows="d_optimal"), truth, method=name, sigma=sigma)
-        rows += error_rows(default_fit(score, points, nudged(truth.center, s.offset * sigma), sigma), truth, method="default", sigma=sigma)
+            rows += error_rows(
+                solve_jets(score, center, sigma, v, w, fit_center=True, rows="d_optimal"),
+                truth,
+                method=name,
+                sigma=sigma,
+            )
+        rows += error_rows(
+            default_fit(score, points, nudged(truth.center, s.offset * sigma), sigma),
+            truth,
+            method="default",
+            sigma=sigma,
+        )
     return rows
 
 

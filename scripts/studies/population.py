@@ -15,7 +15,9 @@ def run(s: DictConfig) -> Rows:
     score, biased, rows = truth.score(), s.center == "biased", []
     for sigma in s.sigmas:
         center = nudged(truth.center, biased * s.bias * sigma**2)
-        fit = solve_jets(score, center, sigma, truth.directions, truth.weights, ratio=s.ratio, fit_center=biased, rows="d_optimal")
+        fit = solve_jets(
+            score, center, sigma, truth.directions, truth.weights, ratio=s.ratio, fit_center=biased, rows="d_optimal"
+        )
         rows += error_rows(fit, truth, method="two-scale", sigma=sigma)
         if not biased and s.ratio == 2 and sigma >= 0.02:
             rows += error_rows(recover(score, nudged(truth.center, sigma), sigma), truth, method="default", sigma=sigma)
@@ -31,5 +33,10 @@ def report(table: Table, axes: np.ndarray) -> list[str]:
     plain.draw(axes[0], "sigma", "error", "center")
     table.draw(axes[1], "sigma", "error", "method")
     low, middle, high = (plain.quantile("exponent", q) for q in (0.05, 0.5, 0.95))
-    lines = [f"exponent {middle:.3f} (5% {low:.3f}, 95% {high:.3f}), R^2 {plain.quantile('r2'):.4f}, {len(plain['r2'])} fits"]
-    return lines + [f"{name} error at sigma 0.04: {t.quantile('error'):.2g} ({t.solved()})" for name, t in table.where(sigma=0.04).by("method")]
+    lines = [
+        f"exponent {middle:.3f} (5% {low:.3f}, 95% {high:.3f}), R^2 {plain.quantile('r2'):.4f}, {len(plain['r2'])} fits"
+    ]
+    return lines + [
+        f"{name} error at sigma 0.04: {t.quantile('error'):.2g} ({t.solved()})"
+        for name, t in table.where(sigma=0.04).by("method")
+    ]

@@ -28,4 +28,7 @@ def report(table: Table, axes: np.ndarray) -> list[str]:
         f"singular value {t.quantile('singular_value'):.3g}, condition {t.quantile('condition'):.3g}"
         for name, t in twice.items()
     ]
-    return [*lines, f"random / D-optimal: {twice['random'].quantile('error') / twice['d_optimal'].quantile('error'):.3g}"]
+    return [
+        *lines,
+        f"random / D-optimal: {twice['random'].quantile('error') / twice['d_optimal'].quantile('error'):.3g}",
+    ]

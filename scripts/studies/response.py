@@ -22,7 +22,9 @@ def run(s: DictConfig) -> Rows:
         if points is None:
             refined = recover(score, truth.center, s.default_sigma, directions=v, weights=w)
         else:
-            refined = Junction.cat([recover(p, c[None], directions=d) for p, c, d in zip(points, truth.center, v, strict=True)])
+            refined = Junction.cat(
+                [recover(p, c[None], directions=d) for p, c, d in zip(points, truth.center, v, strict=True)]
+            )
         rows += rows_of(level=level, default=errors(refined, truth).jet)
         for sigma in s.sigmas:
             field = Field.around(score, truth.center, sigma * one)
@@ -31,8 +33,13 @@ def run(s: DictConfig) -> Rows:
                 "naive": naive_response(field, z, v, w),
                 "exact_f0": naive_response(field, z, truth.directions, truth.weights),
             }
-            error = {name: errors(jets_from(design_matrix(z, v, w), y, picks, truth.center, v, w), truth).jet for name, y in responses.items()}
-            rows += rows_of(level=level, direction_rms=turn, sigma=sigma, **error, ratio=error["naive"] / error["matched"])
+            error = {
+                name: errors(jets_from(design_matrix(z, v, w), y, picks, truth.center, v, w), truth).jet
+                for name, y in responses.items()
+            }
+            rows += rows_of(
+                level=level, direction_rms=turn, sigma=sigma, **error, ratio=error["naive"] / error["matched"]
+            )
     return rows
 
 
@@ -41,7 +48,8 @@ def report(table: Table, axes: np.ndarray) -> list[str]:
     table.where(source="population").draw(axes[1], "sigma", "ratio", "level")
     finest = table.where(source="population", level="strong", sigma=table["sigma"].min())
     lines = [
-        f"{name}, {level}: naive / matched {t.quantile('ratio'):.3g} [{t.quantile('ratio', 0.25):.3g}, {t.quantile('ratio', 0.75):.3g}]; "
+        f"{name}, {level}: naive / matched {t.quantile('ratio'):.3g} "
+        f"[{t.quantile('ratio', 0.25):.3g}, {t.quantile('ratio', 0.75):.3g}]; "
         f"matched error {t.quantile('matched'):.3g}, default {t.quantile('default'):.2g}"
         for name, part in table.by("source")
         for level, t in part.by("level")

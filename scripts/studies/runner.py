@@ -36,7 +36,7 @@ EXTRAS = ("targets",)
 
 def run_study(name: str, quick: bool, out: Path, device: str, most_cells: int | None = None) -> str:
     """Returns the study's summary."""
-    config = OmegaConf.create((files("torchjet.configs") / "study" / f"{name}.yaml").read_text())
+    config: Any = OmegaConf.create((files("torchjet.configs") / "study" / f"{name}.yaml").read_text())
     smaller = config.pop("quick")
     settings: Any = OmegaConf.to_container(OmegaConf.merge(config, smaller) if quick else config)
     grid, study = settings.pop("grid"), importlib.import_module(f".{settings.pop('module', name)}", __package__)

@@ -32,7 +32,8 @@ def report(table: Table, axes: np.ndarray) -> list[str]:
         panel.set_title(method)
     lines = [
         f"{t.rows[0]['shape']} {level}: error {t.where(method='two-scale').quantile('error'):.3g}, condition "
-        f"{t.where(method='two-scale').quantile('condition'):.3g}; default {t.where(method='default').quantile('error'):.2g} "
+        f"{t.where(method='two-scale').quantile('condition'):.3g}; default "
+        f"{t.where(method='default').quantile('error'):.2g} "
         f"({t.where(method='default').solved()})"
         for _, part in table.by("unknowns")
         for level, t in part.by("level")

@@ -47,7 +47,13 @@ def test_scale_is_local():
     "points",
     [
         polyline([[0, 0], [100, 0], [100, 80], [30, 150]], 0),
-        torch.cat([polyline([[0, 0], [90, 0]], 0), polyline([[100, 0], [200, 0]], 1), 2 * gaussian((300, 2), 2, LIKE) + LIKE.new_tensor([40, 0])]),
+        torch.cat(
+            [
+                polyline([[0, 0], [90, 0]], 0),
+                polyline([[100, 0], [200, 0]], 1),
+                2 * gaussian((300, 2), 2, LIKE) + LIKE.new_tensor([40, 0]),
+            ]
+        ),
         torch.cat([polyline([[-99, 0, 0], [99, 0, 0]], 0), polyline([[0, -99, 12], [0, 99, 12]], 1)]),
         gaussian((4000, 2), 0, LIKE),
         uniform((4000, 3), 0, LIKE),

@@ -37,6 +37,8 @@ SAME = {
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "repeated header": CLEAN.replace("4.0\n", "4.0\nx,y\n"),
     "trailing commas": CLEAN.replace("\n", ",\n"),
+    "total": with_column("kind", "abcd") + "1230.625,10.251,Total\n",
+    "fenced": f"```\n{CLEAN}```\n",
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.replace("x,y", "X (\u00b5m),Y (\u00b5m)").encode("cp1252"),
@@ -54,7 +56,7 @@ def test_text_as_people_save_it(name, tmp_path):
 
 
 def test_the_account_names_what_was_left_out(tmp_path):
-    file = read_points(written(tmp_path, with_column("speed", "1234") + "NA,1,5\n2,,6\n"))
+    file = read_points(written(tmp_path, with_column("speed", "1234") + "#DIV/0!,1,5\n2,,6\n"))
     assert str(file) == "4 rows used, 2 dropped for missing values; columns x, y; ignored speed"
     assert read_points(tmp_path / "points.csv", ["SPEED", 0]).points[0].tolist() == [1, 1234.5]
 
@@ -66,6 +68,7 @@ def test_the_account_names_what_was_left_out(tmp_path):
         ("x,y\n", "no rows of two or more numbers"),
         (CLEAN.replace("4.0", "4.O"), "line 3: '4.O' in column y"),
         (BODY.replace("-2.25", "oops"), "line 1: 'oops'"),
+        ("about " + BODY.replace(",", "\t") * 3, "line 1: 'about 1234.5'"),
         (CLEAN + "5.5\n", "line 6: expected 2 fields, got 1"),
         (CLEAN + "1,2,3\n", "line 6: expected 2 fields, got 3"),
         (CLEAN.replace("0.125", '"0.125'), "line 3: a quote"),
@@ -75,7 +78,7 @@ def test_the_account_names_what_was_left_out(tmp_path):
         (b"\x89PNG\x00\x01\x02" + CLEAN.encode() * 9, "binary"),
         ("1.5," * 20000, "limit of 16,384 columns"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_doubt_and_damage_are_named(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):

@@ -19,7 +19,9 @@ def wiggly(device):
 
 def test_gauss_rule_matches_numpy(device):
     nodes, weights = gauss_legendre(37, torch.zeros(1, dtype=torch.float64, device=device))
-    np.testing.assert_allclose(torch.stack([2 * nodes - 1, 2 * weights]).cpu(), np.polynomial.legendre.leggauss(37), atol=1e-14)
+    np.testing.assert_allclose(
+        torch.stack([2 * nodes - 1, 2 * weights]).cpu(), np.polynomial.legendre.leggauss(37), atol=1e-14
+    )
 
 
 def test_two_terms_are_a_circular_arc_at_any_length(device):

@@ -34,7 +34,10 @@ def test_matches_the_numpy_reference(dim, branches, rows):
 @pytest.mark.parametrize("dim", [3, 8])
 def test_error_is_first_order_and_the_centre_third(fit_center, dim, device):
     truth = random_junction(dim, 4, family="wavy").to(device)
-    coarse, fine = (errors(solve(truth, s, truth.center + fit_center * 0.3 * s * s, fit_center=fit_center), truth) for s in (0.02, 0.01))
+    coarse, fine = (
+        errors(solve(truth, s, truth.center + fit_center * 0.3 * s * s, fit_center=fit_center), truth)
+        for s in (0.02, 0.01)
+    )
     assert (coarse.jet / fine.jet).item() == pytest.approx(2, abs=0.1)
     assert not fit_center or (coarse.center / fine.center).item() == pytest.approx(8, abs=0.6)
 
@@ -116,7 +119,9 @@ def test_naive_response_shares_the_limit_and_the_bound_holds(device):
     wrong = design_matrix(z, v, w + w.new_tensor([0.01, 0, -0.01]))[0]
     error = (torch.linalg.pinv(wrong) @ response - jets).norm()
     least, bias = torch.linalg.svdvals(design)[-1], (response - design @ jets).norm()
-    assert error < perturbation_bound(least, bias, 0 * bias, torch.linalg.matrix_norm(wrong - design, 2), jets.norm()) < 1
+    assert (
+        error < perturbation_bound(least, bias, 0 * bias, torch.linalg.matrix_norm(wrong - design, 2), jets.norm()) < 1
+    )
     assert perturbation_bound(least, bias, bias, 2 * least, jets.norm()).isinf()
 
 

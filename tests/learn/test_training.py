@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 import torch
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
@@ -63,7 +62,14 @@ def test_a_run_learns_and_logs(smoke):
     assert [row["step"] for row in rows] == [500, 1500]
     assert rows[-1]["score/rms"] < 0.05 and rows[-1]["jet/error"] < 0.6
     events = EventAccumulator(str(smoke / "tensorboard")).Reload()
-    for name in ("score/rms", "score/response_rms", "jet/error_two_scale", "jet/error", "baseline/kde_error", "baseline/population_error"):
+    for name in (
+        "score/rms",
+        "score/response_rms",
+        "jet/error_two_scale",
+        "jet/error",
+        "baseline/kde_error",
+        "baseline/population_error",
+    ):
         assert [event.value for event in events.Scalars(name)] == pytest.approx([row[name] for row in rows])
     assert set(events.Tags()["images"]) == {"jet/junction", "jet/against_score_rms"}
     best = min(rows, key=lambda row: row["jet/error"])["step"]
@@ -97,14 +103,23 @@ def test_own_points_train_the_same_network_in_any_units(tmp_path):
         np.save(tmp_path / f"{name}.npy", points * size + shift)
         own = [f"data.path={tmp_path / name}.npy", f"data.center=[{shift},{shift}]", f"data.radius={size}"]
         train(config(*TINY, "trainer.max_steps=20", *own), tmp_path / name)
-        scores.append(size * load_score(tmp_path / name / "checkpoints" / "last.ckpt")(points[:5] * size + shift, 0.1 * size))
+        scores.append(
+            size * load_score(tmp_path / name / "checkpoints" / "last.ckpt")(points[:5] * size + shift, 0.1 * size)
+        )
     assert_close(*scores, atol=1e-3, rtol=0)
-    assert "jet/error" not in read_metrics(tmp_path / "b")[0] and "score/inconsistency" in read_metrics(tmp_path / "b")[0]
+    assert (
+        "jet/error" not in read_metrics(tmp_path / "b")[0] and "score/inconsistency" in read_metrics(tmp_path / "b")[0]
+    )
 
 
 @pytest.mark.parametrize(
     ("override", "message"),
-    [("data.path=x.csv", "needs data.center"), ("data.radius=0.001", "points within"), ("data.sigma_min=9", "sigma_min <"), ("eval.sigma=1", "eval.sigma")],
+    [
+        ("data.path=x.csv", "needs data.center"),
+        ("data.radius=0.001", "points within"),
+        ("data.sigma_min=9", "sigma_min <"),
+        ("eval.sigma=1", "eval.sigma"),
+    ],
 )
 def test_bad_settings(override, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -157,9 +172,13 @@ if __name__ == "__main__":
 
 
 def test_two_ranks_draw_different_noise_and_end_equal(tmp_path):
-    OmegaConf.save(config(*TINY, "trainer.max_steps=20", "trainer.devices=2", "trainer.strategy=ddp"), tmp_path / "given.yaml")
+    OmegaConf.save(
+        config(*TINY, "trainer.max_steps=20", "trainer.devices=2", "trainer.strategy=ddp"), tmp_path / "given.yaml"
+    )
     (tmp_path / "ranks.py").write_text(RANK_SCRIPT)
-    subprocess.run([sys.executable, tmp_path / "ranks.py", tmp_path], check=True, env=os.environ | LOOPBACK, timeout=200)
+    subprocess.run(
+        [sys.executable, tmp_path / "ranks.py", tmp_path], check=True, env=os.environ | LOOPBACK, timeout=200
+    )
     (noise_0, state_0), (noise_1, state_1) = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     assert noise_0.shape == (32, 2) and not torch.allclose(noise_0, noise_1)
     assert_close(state_0, state_1, atol=0, rtol=0)
@@ -169,5 +188,7 @@ def test_two_ranks_draw_different_noise_and_end_equal(tmp_path):
 
 def test_multirun_gives_a_folder_a_job(tmp_path, capsys):
     main(["train", "--multirun", *TINY, "trainer.max_steps=2", "seed=0,1", f"hydra.sweep.dir={tmp_path}"])
-    assert [read_checkpoint(tmp_path / job / "checkpoints" / "last.ckpt")["torchjet"]["config"]["seed"] for job in "01"] == [0, 1]
+    assert [
+        read_checkpoint(tmp_path / job / "checkpoints" / "last.ckpt")["torchjet"]["config"]["seed"] for job in "01"
+    ] == [0, 1]
     assert capsys.readouterr().out.count("tensorboard --logdir") == 2

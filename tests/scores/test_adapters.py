@@ -42,7 +42,9 @@ def test_continuous_conventions(output, schedule):
 
 
 @pytest.mark.parametrize("kind", ["DDPMScheduler", "DDIMScheduler", "EulerDiscreteScheduler"])
-@pytest.mark.parametrize(("prediction", "output"), [("epsilon", "noise"), ("v_prediction", "v"), ("sample", "denoiser")])
+@pytest.mark.parametrize(
+    ("prediction", "output"), [("epsilon", "noise"), ("v_prediction", "v"), ("sample", "denoiser")]
+)
 def test_discrete_diffusers_schedulers(kind, prediction, output):
     scheduler = getattr(diffusers, kind)(prediction_type=prediction)
     alphas = scheduler.alphas_cumprod.double()
@@ -54,7 +56,9 @@ def test_discrete_diffusers_schedulers(kind, prediction, output):
         score(X, 0.05)
     fit = solve_jets(score, TRUTH.center, 0.05, TRUTH.directions, TRUTH.weights)
     ratio = (score.snap(2 * sigma) / sigma).item()
-    assert_close(fit.slopes, solve_jets(SCORE, TRUTH.center, sigma, TRUTH.directions, TRUTH.weights, ratio=ratio).slopes)
+    assert_close(
+        fit.slopes, solve_jets(SCORE, TRUTH.center, sigma, TRUTH.directions, TRUTH.weights, ratio=ratio).slopes
+    )
 
 
 def test_flow_and_edm_schedulers():
@@ -77,7 +81,9 @@ def test_a_real_unet_denoises_as_its_scheduler_says():
     a = scheduler.alphas_cumprod[100].double().sqrt()
     x, sigma = z.flatten(1) / a, (1 - a * a).sqrt() / a
     want = scheduler.step(unet(z, 100).sample, 100, z).pred_original_sample.flatten(1)
-    assert_close(x + sigma**2 * from_model(unet, schedule=scheduler, shape=(1, 4, 4))(x, sigma), want, atol=1e-5, rtol=0)
+    assert_close(
+        x + sigma**2 * from_model(unet, schedule=scheduler, shape=(1, 4, 4))(x, sigma), want, atol=1e-5, rtol=0
+    )
 
 
 def test_recovery_through_half_precision_and_listed_levels():

@@ -41,7 +41,9 @@ def test_gradients(device):
 
 def test_a_bad_query_spoils_only_itself_and_none_is_fine():
     kde = KDEScore([[0.0, 0.0]])
-    assert_close(kde(torch.tensor([[1.0, 0], [torch.nan, 0]]), 1.0), torch.tensor([[-1.0, 0], [torch.nan] * 2]), equal_nan=True)
+    assert_close(
+        kde(torch.tensor([[1.0, 0], [torch.nan, 0]]), 1.0), torch.tensor([[-1.0, 0], [torch.nan] * 2]), equal_nan=True
+    )
     assert kde(torch.zeros(0, 2), 1.0).shape == (0, 2)
 
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..junction import Junction, Status
-from ..tangent.rays import fail
+from ..junction import Junction, Status, fail
 from ..tensors import chunks, items, norm, placed, size_groups
+from .forks import thickness
 from .likelihood import TURN_TERMS, fit_points, recenter
 from .prepare import Cloud
-from .rays import thickness
 from .rough import with_rough_branches
 from .stars import Stars
 from .survey import RADIUS_IN_SIGMA
@@ -22,7 +21,9 @@ _MOST_UNKNOWNS = 1200
 _CLOSE = 1.0
 
 
-def fit_stars(cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, *, strict: bool, progress: tqdm | None = None) -> Junction:
+def fit_stars(
+    cloud: Cloud, stars: Stars, status: Tensor, rough: Tensor, *, strict: bool, progress: tqdm | None = None
+) -> Junction:
     """A flat batch. An item whose status is a failure is not fitted, and keeps its `rough` centre.
 
     `strict` refuses a junction with a branch that may be two.

@@ -14,7 +14,7 @@ from ..tensors import blend, block_diagonal, norm, unit
 from ..tree import Neighbours, Tree
 from .faults import fans_out, share_before_gap, share_before_kink
 from .stars import Stars
-from .tally import Tally, Tubes, exposure, tally
+from .tally import Profile, Tally, exposure, tally
 
 TURN_TERMS, _DENSITY_TERMS = 11, 10
 _BINS = 40
@@ -33,7 +33,7 @@ class _Pass(NamedTuple):
     """One round of expectation and maximisation, with the two models that it minimised."""
 
     curves: Curves
-    tubes: Tubes
+    profile: Profile
     counted: Tally
     shape: "_Shape"
     mass: "_Mass"
@@ -43,17 +43,17 @@ def _bins(count: int, like: Tensor) -> Grid:
     return Grid.at((torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count)
 
 
-def _first_tubes(curves: Curves, sd: Tensor) -> Tubes:
-    return Tubes(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp(), curves.length / _BINS)
+def _first_profile(curves: Curves, sd: Tensor) -> Profile:
+    return Profile(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp(), curves.length / _BINS)
 
 
-def _pass(curves: Curves, grid: Grid, tubes: Tubes, slack: float, ball: Neighbours, size: Tensor) -> _Pass:
-    counted = tally(curves, grid, tubes, slack, ball.offsets / size[:, None, None], ball.weights)
-    shape, mass = _Shape(curves, grid, counted, tubes), _Mass(curves, grid, counted, tubes)
+def _pass(curves: Curves, grid: Grid, profile: Profile, slack: float, ball: Neighbours, size: Tensor) -> _Pass:
+    counted = tally(curves, grid, profile, slack, ball.offsets / size[:, None, None], ball.weights)
+    shape, mass = _Shape(curves, grid, counted, profile), _Mass(curves, grid, counted, profile)
     turned = _minimum(shape)
     curves = curves.with_vector(torch.cat([turned, _minimum(mass)], 1))
-    tubes = tubes._replace(sd=shape.thickness(turned), background=(counted.strays + 0.1) / curves.length)
-    return _Pass(curves, tubes, counted, shape, mass)
+    profile = profile._replace(sd=shape.thickness(turned), background=(counted.strays + 0.1) / curves.length)
+    return _Pass(curves, profile, counted, shape, mass)
 
 
 def recenter(tree: Tree, stars: Stars) -> Stars:
@@ -61,30 +61,34 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
     size, grid = stars.radius[:, None], _bins(_BINS // 2, stars.radius)
     curves = Curves.rays(0 * stars.center, stars.directions, stars.density * size, 1.5 * torch.ones_like(stars.width))
     curves, ball = curves.with_terms(2, 1), tree.within(stars.center, 2 * stars.radius, _PASSES[1][1])
-    tubes = _first_tubes(curves, stars.width / size)
+    profile = _first_profile(curves, stars.width / size)
     moving = torch.ones_like(stars.valid)
     for _ in range(_RECENTER_PASSES):
-        moved, tubes, *_ = _pass(curves, grid, tubes, _PASSES[1][0], ball, stars.radius)
+        moved, profile, *_ = _pass(curves, grid, profile, _PASSES[1][0], ball, stars.radius)
         curves, moving = moved.where(moving, curves), moving & (norm(moved.center - curves.center) > _SETTLED)
         if not bool(moving.any()):
             break
     chords = curves.positions(Grid.at(size.new_tensor([0.6])))[:, :, 0] - curves.center[:, None]
-    fitted = stars._replace(center=stars.center + size * curves.center, directions=unit(chords) * curves.real[..., None])
+    fitted = stars._replace(
+        center=stars.center + size * curves.center, directions=unit(chords) * curves.real[..., None]
+    )
     return blend(norm(curves.center) < 0.7, fitted, stars)
 
 
 def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> tuple[Estimate, Tensor]:
     """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `fans_out`."""
     grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
-    tubes = _first_tubes(curves, sd)
+    profile = _first_profile(curves, sd)
     extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size
     balls = {most: tree.within(origin, extent, most) for most in {most for _, most in _PASSES}}
     for number, (slack, most) in enumerate(_PASSES, 1):
-        curves, tubes, counted, shape, mass = _pass(curves, grid, tubes, slack, balls[most], size)
+        curves, profile, counted, shape, mass = _pass(curves, grid, profile, slack, balls[most], size)
         if number < len(_PASSES):
-            curves, tubes = _slide_to_tip(curves, counted, tubes, closely=number >= 2)
+            curves, profile = _slide_to_tip(curves, counted, profile, closely=number >= 2)
         if number in _KINK_PASSES:
-            share = share_before_kink(shape.target - curves.center[:, None, None], shape.weight, _LEAST_KINK * tubes.sd / curves.length)
+            share = share_before_kink(
+                shape.target - curves.center[:, None, None], shape.weight, _LEAST_KINK * profile.sd / curves.length
+            )
             curves = curves.with_length(curves.length * share.minimum(share_before_gap(counted, balls[most].weights)))
     turned, filled = curves.vector().tensor_split([shape.start.shape[1]], 1)
     turned, bend = shape.posterior(turned)
@@ -92,7 +96,7 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
     curves = curves.with_vector(torch.cat([turned, filled], 1))
     held = counted.mass.sum(-1)
     hessian = shape.expand(turned).penalized(turned, shape.loose).hessian
-    thickness = ((tubes.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
+    thickness = ((profile.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
     return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance), fans_out(curves, counted)
 
@@ -123,7 +127,7 @@ class _Shape:
 
     iterations = 2
 
-    def __init__(self, curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> None:
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, profile: Profile) -> None:
         self.curves, self.grid, self.counted = curves, grid, counted
         self.tangents = curves.tangents(grid)
         self.offsets = counted.offset / counted.mass.clamp(min=1e-9)[..., None]
@@ -131,7 +135,7 @@ class _Shape:
         self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
         self.weight = counted.mass / self.thickness(self.start).square()[..., None]
         self.hold = torch.full_like(curves.center, _CENTER_SD**-2)
-        self.barred = torch.cat([0 * self.hold, _too_fine(curves, curves.turn, tubes.sd)], 1)
+        self.barred = torch.cat([0 * self.hold, _too_fine(curves, curves.turn, profile.sd)], 1)
         self.loose = torch.cat([0 * self.hold, loose_precision(curves)[0]], 1) + self.barred
 
     def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
@@ -149,7 +153,7 @@ class _Shape:
 
     def expand(self, x: Tensor) -> Quadratic:
         curves, gap = self.misfit(x)
-        (slots, dim), t = curves.frames.shape[1:3], self.tangents[..., None]
+        dim, t = curves.center.shape[1], self.tangents[..., None]
         identity = torch.eye(dim, dtype=x.dtype, device=x.device).expand(*t.shape[:-1], dim)
         jacobian = torch.cat([identity, curves.position_jacobian(self.grid)], -1)
         root = self.weight.sqrt()[..., None]
@@ -169,7 +173,14 @@ class _Shape:
         squares = worth * gap.square().sum(-1) / (gap.shape[-1] - 1)
         self.weight = worth / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
         precision, dim = series_precision(curves, curves.turn, (*PRIORS, STRAIGHT)), gap.shape[-1]
-        return average(self.expand(x).penalized(x, self.barred), x, precision, plausibility(curves, (*PRIORS, STRAIGHT)), dim, curves.curvature_readout(dim, 0))
+        return average(
+            self.expand(x).penalized(x, self.barred),
+            x,
+            precision,
+            plausibility(curves, (*PRIORS, STRAIGHT)),
+            dim,
+            curves.curvature_readout(dim, 0),
+        )
 
 
 class _Mass:
@@ -177,11 +188,11 @@ class _Mass:
 
     iterations = 8
 
-    def __init__(self, curves: Curves, grid: Grid, counted: Tally, tubes: Tubes) -> None:
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, profile: Profile) -> None:
         self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
-        self.exposure = exposure(curves, tubes.sd, len(grid.t))
+        self.exposure = exposure(curves, profile.sd, len(grid.t))
         self.weight = curves.real[..., None].to(self.basis)
-        self.barred = _too_fine(curves, curves.density[..., None], tubes.sd)
+        self.barred = _too_fine(curves, curves.density[..., None], profile.sd)
         self.start, self.loose = curves.density.flatten(1), loose_precision(curves)[1] + self.barred
 
     def expected(self, x: Tensor) -> Tensor:
@@ -201,12 +212,19 @@ class _Mass:
         self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
         curves = replace(self.curves, density=x.view_as(self.curves.density))
         precision = series_precision(curves, curves.density[..., None], PRIORS)
-        return average(self.expand(x).penalized(x, self.barred), x, precision, plausibility(curves, PRIORS), 0, curves.slope_readout(0, 0))
+        return average(
+            self.expand(x).penalized(x, self.barred),
+            x,
+            precision,
+            plausibility(curves, PRIORS),
+            0,
+            curves.slope_readout(0, 0),
+        )
 
 
-def _slide_to_tip(curves: Curves, counted: Tally, tubes: Tubes, closely: bool) -> tuple[Curves, Tubes]:
+def _slide_to_tip(curves: Curves, counted: Tally, profile: Profile, closely: bool) -> tuple[Curves, Profile]:
     """No other branch crosses a lone one, so its start goes where the count of its first points says."""
     density = counted.mass[..., 1:4].mean(-1).clamp(min=1) * _BINS / curves.length
-    missing = (tubes.tip - counted.tip / density)[:, :1] * (curves.real.sum(-1, keepdim=True) == 1)
-    tip = 3 * tubes.sd + 0.2 * tubes.tip + 8 / density if closely else tubes.tip
-    return replace(curves, center=curves.center + missing * curves.jets().directions[:, 0]), tubes._replace(tip=tip)
+    missing = (profile.tip - counted.tip / density)[:, :1] * (curves.real.sum(-1, keepdim=True) == 1)
+    tip = 3 * profile.sd + 0.2 * profile.tip + 8 / density if closely else profile.tip
+    return replace(curves, center=curves.center + missing * curves.jets().directions[:, 0]), profile._replace(tip=tip)

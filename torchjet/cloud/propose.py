@@ -27,7 +27,12 @@ def cell_sides(tree: Tree) -> list[float]:
     """From where the densest parts of the cloud begin to form lines, to where it has too few cells for a star."""
     points = tree.points
     probes = points[:: max(1, len(points) // _PROBES)]
-    gaps = torch.cat([norm(tree.nearest(probes[i], _PROBE_NEIGHBOURS).offsets[:, -1]) for i in chunks(len(probes), 4096, points.device)])
+    gaps = torch.cat(
+        [
+            norm(tree.nearest(probes[i], _PROBE_NEIGHBOURS).offsets[:, -1])
+            for i in chunks(len(probes), 4096, points.device)
+        ]
+    )
     finest = float(gaps.quantile(0.2)) / 2
     extent = float(norm(points).kthvalue(max(1, int(0.995 * len(points)))).values)
     sides = [finest * STEP**level for level in range(_MOST_LEVELS)]
@@ -57,7 +62,9 @@ def candidates(tree: Tree, sides: Iterable[float]) -> Iterator[Stars]:
             else:
                 # Offsets in a ball need no more than float32, and a star is only a start.
                 stars = read_stars(offsets[kept].float(), mass[kept].float(), least=3).placed(centers, size)
-                stars = stars._replace(density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True)))
+                stars = stars._replace(
+                    density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True))
+                )
                 found.append(items(stars.slots(), stars.valid & (stars.count >= 3)))
         if found:
             yield join_stars(found)

@@ -48,7 +48,14 @@ class Stars(NamedTuple):
     def placed(self, center: Tensor, radius: Tensor) -> "Stars":
         """From the unit ball to these balls, in their dtype."""
         size = radius[:, None]
-        return Stars(center + size * self.center, unit(self.directions.to(size)), self.density / size, self.width * size, radius, self.valid)
+        return Stars(
+            center + size * self.center,
+            unit(self.directions.to(size)),
+            self.density / size,
+            self.width * size,
+            radius,
+            self.valid,
+        )
 
     def least_density(self) -> Tensor:
         return self.density.where(self.density > 0, torch.inf).amin(-1)
@@ -66,7 +73,11 @@ class Stars(NamedTuple):
         extra, pad = max(0, count - self.density.shape[1]), torch.nn.functional.pad
         order = pad(self.density, (0, extra)).argsort(dim=-1, descending=True, stable=True)[:, :count]
         v, density = take(pad(self.directions, (0, 0, 0, extra)), order), take(pad(self.density, (0, extra)), order)
-        return self._replace(directions=v * (density > 0)[..., None], density=density, width=take(pad(self.width, (0, extra), value=1.0), order))
+        return self._replace(
+            directions=v * (density > 0)[..., None],
+            density=density,
+            width=take(pad(self.width, (0, extra), value=1.0), order),
+        )
 
 
 def shows_more(coarse: Stars, fine: Stars) -> Tensor:
@@ -122,7 +133,9 @@ def _finish(y: Tensor, n: Tensor, stars: Stars, least: int) -> Stars:
 
 
 def _validated(stars: Stars, explained: Tensor, least: int) -> Stars:
-    return stars._replace(valid=(explained > _LEAST_EXPLAINED) & (norm(stars.center) < MARGIN - 1) & (stars.count >= least))
+    return stars._replace(
+        valid=(explained > _LEAST_EXPLAINED) & (norm(stars.center) < MARGIN - 1) & (stars.count >= least)
+    )
 
 
 def _started(center: Tensor, directions: Tensor, density: Tensor) -> Stars:
@@ -180,7 +193,9 @@ def _settle(y: Tensor, n: Tensor, stars: Stars, steps: int) -> Stars:
         step = step / (norm(step) / 0.2).clamp(min=1)[:, None]
         width = ((pull * across).sum(-1) / s0).sqrt().clamp(_THINNEST, 2 * _WIDEST)
         v = unit(first - s1[..., None] * step[:, None]) * real[..., None]
-        stars = stars._replace(center=stars.center + step, directions=v, density=mass.clamp(min=1e-9) * real, width=width)
+        stars = stars._replace(
+            center=stars.center + step, directions=v, density=mass.clamp(min=1e-9) * real, width=width
+        )
     return stars
 
 

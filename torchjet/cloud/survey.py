@@ -66,7 +66,9 @@ def _climb(tree: Tree, centers: Tensor, first: Tensor, given: Tensor | None, at_
         radius = first[active] * STEP ** torch.arange(start, start + at_once, device=first.device).to(first)[:, None]
         item = active.repeat(at_once)
         stars, held = look(tree, centers[item], radius.flatten(), None if given is None else given[item])
-        slot = torch.zeros_like(first, dtype=torch.long).index_copy(0, active, torch.arange(len(active), device=first.device))
+        slot = torch.zeros_like(first, dtype=torch.long).index_copy(
+            0, active, torch.arange(len(active), device=first.device)
+        )
         block = items(stars, (slot + len(active) * torch.arange(at_once, device=first.device)[:, None]).flatten())
         is_active = torch.zeros_like(first, dtype=torch.bool).index_fill(0, active, True)
         views.append(block._replace(valid=block.valid & is_active.repeat(at_once)))
@@ -104,5 +106,7 @@ def _pick(views: Stars, batch: int, branches: int | None) -> Stars:
     # The first view to show them all barely does. Take the next that agrees and holds enough points, or the last.
     agrees = same & (count == take(count, best)) & (level >= best) & (level <= best + _PATIENCE + 1)
     steady = (level > best) & (grid.least_density() * grid.radius > _STEADY_POINTS)
-    best = (torch.where(steady, 3 * len(level) - level, level) * agrees + (level == best) * 0.5).argmax(-1, keepdim=True)
+    best = (torch.where(steady, 3 * len(level) - level, level) * agrees + (level == best) * 0.5).argmax(
+        -1, keepdim=True
+    )
     return Stars(*(take(x, best)[:, 0] for x in grid))

@@ -21,31 +21,33 @@ class Tally(NamedTuple):
     """By item, branch and bin."""
 
     mass: Tensor  # (B, S, G) expected number of the branch's points
-    certain: Tensor  # (B, S, G) the same with squared shares: what the bin is worth, given the doubt about whose they are
+    certain: (
+        Tensor  # (B, S, G) the same with squared shares: what the bin is worth, given the doubt about whose they are
+    )
     offset: Tensor  # (B, S, G, D) summed normal offsets
     scatter: Tensor  # (B, S, G) summed squared normal offsets
     strays: Tensor  # (B, S) mass of the background
-    tip: Tensor  # (B, S) points in the tube short of `Tubes.tip`, those behind the centre too
+    tip: Tensor  # (B, S) points in the tube short of `Profile.tip`, those behind the centre too
 
 
-class Tubes(NamedTuple):
+class Profile(NamedTuple):
     sd: Tensor  # (B, S) thickness
     background: Tensor  # (B, S) its mass per unit length
     tip: Tensor  # (B, S) the arc length up to which `Tally.tip` counts
 
 
-def tally(curves: Curves, grid: Grid, tubes: Tubes, slack: float, y: Tensor, weights: Tensor) -> Tally:
+def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, y: Tensor, weights: Tensor) -> Tally:
     """Of points y (B, n, D). `slack` widens the tubes in proportion to arc length, for curves that are still rough."""
     bins, dim = len(grid.t), y.shape[2]
     nodes, tangents = curves.positions(grid), curves.tangents(grid)
     step = (curves.length / bins)[..., None]
     bends = torch.gradient(tangents, dim=2, edge_order=2)[0] / step[..., None]
     r = grid.t * curves.length[..., None]
-    sd = tubes.sd[..., None].hypot(slack * (r + 0.1 * curves.length[..., None]))
+    sd = profile.sd[..., None].hypot(slack * (r + 0.1 * curves.length[..., None]))
     halo = math.sqrt(dim - 1) + _HALO
     log_ball = (dim - 1) / 2 * math.log(math.pi) - math.lgamma((dim + 1) / 2) + (dim - 1) * math.log(halo)
     peak = (curves.log_density(grid) - (dim - 1) * (sd * math.sqrt(2 * math.pi)).log()).exp()
-    floor = (tubes.background * curves.real)[..., None] * (-log_ball - (dim - 1) * sd.log()).exp()
+    floor = (profile.background * curves.real)[..., None] * (-log_ball - (dim - 1) * sd.log()).exp()
     # One row a node, as columns, so that the work on points below runs along contiguous memory.
     table = torch.cat([nodes, tangents, bends, torch.stack([r, sd, peak, floor], -1)], -1).mT.contiguous()
     # Tracing stopped before a branch turned back, so distance from the centre finds the nearest node.
@@ -70,7 +72,10 @@ def tally(curves: Curves, grid: Grid, tubes: Tubes, slack: float, y: Tensor, wei
         scale = (branch + level).sum(1, keepdim=True).clamp_(min=1e-300).reciprocal_()
         share = branch * scale
         mass, place = share * count, (arc / step).floor_().clamp_(0, bins).long()
-        scalars = torch.stack([mass, mass * share, mass * squared, level * scale * count, near * count * (arc < tubes.tip[..., None])], 2)
+        scalars = torch.stack(
+            [mass, mass * share, mass * squared, level * scale * count, near * count * (arc < profile.tip[..., None])],
+            2,
+        )
         values = torch.cat([scalars, e * mass[:, :, None]], 2)
         totals.scatter_add_(3, place[:, :, None].expand_as(values), values)
     totals = totals[..., :bins]

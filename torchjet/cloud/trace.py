@@ -38,7 +38,9 @@ def trace(tree: Tree, stars: Stars, thickness: Tensor, terms: int) -> Curves:
     size, v = stars.radius[:, None], stars.directions
     sd = thickness / size
     prior = torch.stack([stars.width / size / 2, 0 * sd + 0.15, 0 * sd + 0.5], -1)
-    now = _Filter(torch.stack([_FIRST * v, v, 0 * v], 2), torch.diag_embed(prior.square()), stars.density * size, 0 * sd)
+    now = _Filter(
+        torch.stack([_FIRST * v, v, 0 * v], 2), torch.diag_embed(prior.square()), stars.density * size, 0 * sd
+    )
     real = stars.density > 0
     going, passed = real & stars.valid[:, None], torch.zeros_like(sd, dtype=torch.long)
     arcs, tangents, at = [0 * sd, 0 * sd + _FIRST], [v, v], _FIRST
@@ -47,11 +49,16 @@ def trace(tree: Tree, stars: Stars, thickness: Tensor, terms: int) -> Curves:
         ball = tree.within(stars.center, outer * stars.radius * going.any(-1), _SAMPLED, inner * stars.radius)
         step, at = (inner + outer) / 2 - at, (inner + outer) / 2
         guess = _predict(now, step, at)
-        seen, sound, occupied = _update(guess, ball.offsets / size[..., None], ball.weights, sd, real, at, outer - inner)
+        seen, sound, occupied = _update(
+            guess, ball.offsets / size[..., None], ball.weights, sd, real, at, outer - inner
+        )
         # The star has vouched for its own ball.
         going = going & (sound | (outer < 1.05))
         # A sparse branch may leave a shell empty by chance; its length counts only up to its last points.
-        now, passed = blend(going & sound, seen, guess), passed.masked_fill(going & (occupied | (outer < 1.05)), shell + 1)
+        now, passed = (
+            blend(going & sound, seen, guess),
+            passed.masked_fill(going & (occupied | (outer < 1.05)), shell + 1),
+        )
         arcs.append(arcs[-1] + step * norm(now.state[:, :, 1]).clamp(1, 1 / _LEAST_HEADING))
         tangents.append(unit(now.state[:, :, 1]))
         if not bool(going.any()):
@@ -64,7 +71,10 @@ def trace(tree: Tree, stars: Stars, thickness: Tensor, terms: int) -> Curves:
 
 def _predict(now: _Filter, step: float, at: float) -> _Filter:
     move = now.state.new_tensor([[1, step, step**2 / 2], [0, 1, step], [0, 0, 1]])
-    powers = [[step ** (5 - i - j) / (5 - i - j) / math.factorial(2 - i) / math.factorial(2 - j) for j in range(3)] for i in range(3)]
+    powers = [
+        [step ** (5 - i - j) / (5 - i - j) / math.factorial(2 - i) / math.factorial(2 - j) for j in range(3)]
+        for i in range(3)
+    ]
     noise = now.state.new_tensor(powers) * (_WANDER**2 / at**3)
     return now._replace(state=move @ now.state, covariance=move @ now.covariance @ move.T + noise)
 
@@ -107,7 +117,8 @@ def _curves_through(stars: Stars, arc: Tensor, tangents: Tensor, length: Tensor,
     r = gauss_legendre(TANGENT_NODES, length)[0] * length[..., None]
     upper = torch.searchsorted(arc, r).clamp(1, arc.shape[-1] - 1)
     (r0, t0), (r1, t1) = (
-        (arc.gather(2, k), tangents.gather(2, k[..., None].expand(-1, -1, -1, tangents.shape[-1]))) for k in (upper - 1, upper)
+        (arc.gather(2, k), tangents.gather(2, k[..., None].expand(-1, -1, -1, tangents.shape[-1])))
+        for k in (upper - 1, upper)
     )
     local = unit(t0.lerp(t1, ((r - r0) / (r1 - r0))[..., None])) @ curves.frames.mT
     turning = unit(local[..., 1:]) * norm(local[..., 1:]).atan2(local[..., 0])[..., None]

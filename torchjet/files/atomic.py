@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-PathLike = str | os.PathLike[str]
+from ..checks import PathLike
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import numpy as np
 _AXES = [
     ("x", "y", "z"),
     ("easting", "northing", "elevation"),
+    ("east", "north", "up"),
     ("longitude", "latitude"),
     ("lon", "lat"),
     ("lng", "lat"),

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 _MISSING = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>", "\\n"}
 _MISSING |= {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity")}
+_MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _MINUS_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u200b": None, "\ufeff": None})
 
 

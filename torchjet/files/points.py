@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .atomic import PathLike
+from ..checks import PathLike
 from .columns import coordinates_among, has_label_name, named_axes, requested
 from .text import read_table
 
@@ -33,11 +33,11 @@ class PointFile:
     columns: list[str]
     ignored: list[str]
     dropped: int  # rows with a missing or infinite coordinate
-    skipped: int  # title rows, unit rows and repeated headers
+    skipped: int  # titles, units, repeated headers and totals
 
     def __str__(self) -> str:
         parts = [f"{len(self.points):,} rows used, {self.dropped:,} dropped for missing values"]
-        parts += [f"{self.skipped} title or header rows skipped"] * bool(self.skipped)
+        parts += [f"{self.skipped} title, header or total rows skipped"] * bool(self.skipped)
         parts += [f"columns {_listed(self.columns)}"] + [f"ignored {_listed(self.ignored)}"] * bool(self.ignored)
         if self.columns[0].lower().startswith(("lon", "lng", "lat")):
             parts.append("degrees are taken as flat coordinates, so project them first for true angles")
@@ -125,7 +125,16 @@ def _load_array(path: Path, key: str | None) -> np.ndarray:
         raise
     except pickle.UnpicklingError:
         raise ValueError("it is not a plain tensor, and pickled objects are never loaded") from None
-    except (EOFError, RuntimeError, KeyError, IndexError, TypeError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        EOFError,
+        RuntimeError,
+        KeyError,
+        IndexError,
+        TypeError,
+        MemoryError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise ValueError(f"it is truncated or not a {path.suffix} file ({type(error).__name__})") from None
 
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
+from ..checks import PathLike
 from ..junction import Junction, Status
-from .atomic import PathLike, replacing, write_csv
+from .atomic import replacing, write_csv
 
 FORMAT = 1
 _JUNCTION_KEYS = ("sigma", "thickness", "condition", "singular_value")

@@ -13,7 +13,10 @@ import numpy as np
 from .numbers import clean, decimal_mark, is_missing, is_number, parse
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENTS = ("#", "%", "//")
+# A hash opens a comment unless it opens a spreadsheet's error value.
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf"\s*({_HASH}|%|//|```)")
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -74,8 +77,8 @@ def decode(data: bytes) -> str:
 
 def read_table(data: bytes, most_columns: int) -> TextTable:
     lines = io.StringIO(decode(data), newline=None).read().split("\n")
-    comments = [line for line in lines[:_MOST_TITLE_ROWS] if line.lstrip().startswith(_COMMENTS)]
-    lines = ["" if line.lstrip().startswith(_COMMENTS) and line[:4] != "#N/A" else line for line in lines]
+    comments = [line for line in lines[:_MOST_TITLE_ROWS] if _COMMENT.match(line)]
+    lines = ["" if _COMMENT.match(line) else line for line in lines]
     delimiter = _delimiter([line for line in lines if line.strip()], most_columns)
     numbered = [(line, row) for line, row in _split(lines, delimiter) if "".join(row).strip()]
     sample = [row for _, row in numbered[:: max(1, len(numbered) // _SAMPLED_ROWS)] if any(map(is_number, row))]
@@ -84,6 +87,8 @@ def read_table(data: bytes, most_columns: int) -> TextTable:
     numeric = [_mostly_numbers([row[c] for row in sample]) for c in range(width)]
     start, names = _find_header([row for _, row in numbered[:_MOST_TITLE_ROWS]], numeric)
     body = [(line, row) for line, row in numbered[start:] if row != names]
+    while len(body) > 1 and any(_SUMMARY.fullmatch(clean(cell)) for cell in body[-1][1]):
+        body.pop()
     skipped = len(numbered) - len(body) - (names is not None)
     if names is None and comments:
         # NumPy's savetxt writes its header as a comment.
@@ -101,11 +106,14 @@ def read_table(data: bytes, most_columns: int) -> TextTable:
 def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    lines = [re.sub(r"\s+#(?!N/A)[^\"]*$", "", line) if "#" in line else line for line in lines]
+    lines = [re.sub(rf"\s+{_HASH}[^\"]*$", "", line) if "#" in line else line for line in lines]
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
-            if reader.line_num > line and sum(any(map(is_number, x.split(delimiter))) for x in lines[line : reader.line_num]) > 1:
+            if (
+                reader.line_num > line
+                and sum(any(map(is_number, x.split(delimiter))) for x in lines[line : reader.line_num]) > 1
+            ):
                 raise ValueError(f"line {line}: a quote opens here and swallows the rows that follow")
             yield line, row
             line = reader.line_num + 1
@@ -127,8 +135,10 @@ def _delimiter(lines: list[str], most_columns: int) -> str:
         numbers = ([cell for cell in row if is_number(cell)] for row in rows)
         return sum(sum(map(str.isdigit, "".join(row))) for row in numbers if len(row) >= 2)
 
-    best = max(_DELIMITERS, key=share)
-    if not share(best):
+    shares = {delimiter: share(delimiter) for delimiter in _DELIMITERS}
+    # Spaces split everything, so a stray word must not win the file for them.
+    best = next(delimiter for delimiter in _DELIMITERS if shares[delimiter] >= 0.7 * max(shares.values()))
+    if not shares[best]:
         raise ValueError(f"found no rows of two or more numbers; the last row is {lines[-1][:60]!r}")
     return best
 
@@ -159,7 +169,10 @@ def _find_header(rows: list[list[str]], numeric: list[bool]) -> tuple[int, list[
         damaged = (i for i in range(full) if len(rows[i]) == len(numeric) and numbers(rows[i]))
         return next(damaged, full), None
     # Of a header and its row of units, the header comes first; a title above it has another width.
-    header = min(candidates, key=lambda i: (abs(len(rows[i]) - len(numeric)), -words(rows[i]), "x" not in map(str.lower, rows[i]), i))
+    header = min(
+        candidates,
+        key=lambda i: (abs(len(rows[i]) - len(numeric)), -words(rows[i]), "x" not in map(str.lower, rows[i]), i),
+    )
     return next(i for i in range(header + 1, full + 1) if numbers(rows[i]) or i == full), rows[header]
 
 

@@ -55,7 +55,9 @@ def series_precision(curves: Curves, series: Tensor, priors: tuple[Prior, ...]) 
     # A shorter branch has less room to wander.
     share = (length / (length * curves.real).amax(-1, keepdim=True)).clamp(0.2, 1)[:, None, :, None]
     k = torch.arange(terms, dtype=length.dtype, device=length.device)
-    sd = torch.where(k == 0, _FREE, torch.where(k == 1, trend, amplitude * decay ** (k - 2).clamp(min=0) * share ** (k / 2)))
+    sd = torch.where(
+        k == 0, _FREE, torch.where(k == 1, trend, amplitude * decay ** (k - 2).clamp(min=0) * share ** (k / 2))
+    )
     t, project = gauss_legendre(TANGENT_NODES, length)[0], projection(TANGENT_NODES, terms, length)
     kernel = (-0.5 * ((t[:, None] - t) * (share / span)[..., None]).square()).exp()
     covariance = wave[..., None].square() * (project @ kernel @ project.T) + torch.diag_embed(sd.square() + _FLOOR**2)

@@ -130,4 +130,6 @@ def _likelihood(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Quadratic:
         deviances.append(rows * squares[-1].log() + volume)
     best = torch.stack(deviances, 1).argmin(1, keepdim=True)
     variance = _SHARED_ERROR * torch.stack(squares, 1).gather(1, best)[:, 0] / rows
-    return without_ripple(_SHARED_ERROR / _SHARED_RIPPLE * point.new_tensor(_RIPPLE_PRECISIONS)[best]).scaled(1 / variance)
+    return without_ripple(_SHARED_ERROR / _SHARED_RIPPLE * point.new_tensor(_RIPPLE_PRECISIONS)[best]).scaled(
+        1 / variance
+    )

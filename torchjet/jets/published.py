@@ -25,7 +25,9 @@ def first_stage(field: Field, start: Rays | None, branches: int | None, seed: in
     if branches is not None:
         wrong = ((rays.weights > 0).sum(-1) != branches) & (rays.status == Status.OK)
         if bool(wrong.any()):
-            rays = blend(wrong, multistart(narrowed, branches, seed=seed).with_slots(branches), rays.with_slots(branches))
+            rays = blend(
+                wrong, multistart(narrowed, branches, seed=seed).with_slots(branches), rays.with_slots(branches)
+            )
     rays = _straightened(rays)
     center = (narrowed.point(rays.center) - field.origin) / field.unit[:, None]
     return rays._replace(center=center, directions=narrowed.vectors(rays.directions))

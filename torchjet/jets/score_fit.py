@@ -8,10 +8,10 @@ from torch import Tensor
 from ..estimate import Estimate, summarize
 from ..geometry.curves import Curves
 from ..geometry.smoothness import readout_covariance
-from ..junction import Junction, Status
+from ..junction import Junction, Status, fail
 from ..linalg import factorize
 from ..scores.query import Field
-from ..tangent.rays import Rays, fail
+from ..tangent.rays import Rays
 from ..tangent.subspace import narrow
 from ..tensors import blend, norm, take, unit
 from .long_tubes import fit_long_tubes
@@ -44,11 +44,13 @@ class _Stage(NamedTuple):
 def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> Junction:
     """Refine `rays` into a flat batch of junctions. The count is free unless `branches` (B,) is given."""
     rough = field.origin
-    missing = 0 if branches is None else int((branches - (rays.weights > 0).sum(-1)).max())
+    found = (rays.weights > 0).sum(-1)
+    wanted = found if branches is None else branches
+    missing = int((wanted - found).max())
     field, rays = narrow(field, rays, spare=max(1, missing))
     stage = _settle(field, rays, seed)
     for _ in range(missing):
-        short = stage.fit.curves.real.sum(-1) < branches
+        short = stage.fit.curves.real.sum(-1) < wanted
         stage = _settle(field, _rays(_split(stage, short), stage.status).strongest_first(), seed)
     estimate, fit = _raise_order(stage)
     for _ in range(_MOST_ADDED if branches is None else 0):
@@ -63,7 +65,9 @@ def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> J
         longer, long_fit, long_status = fit_long_tubes(field, stage.fit, reach, status, seed)
         better = unsure & (long_status == Status.OK) & ~(estimate.variance() <= longer.variance())
         estimate = blend(better, longer, estimate)
-        fit = fit._replace(**{name: getattr(long_fit, name).where(better, getattr(fit, name)) for name in fit._fields[1:]})
+        fit = fit._replace(
+            **{name: getattr(long_fit, name).where(better, getattr(fit, name)) for name in fit._fields[1:]}
+        )
     status = fail(status, (fit.rms > _WORST_RMS) | (estimate.thickness > _WORST_THICKNESS), Status.NOT_CURVE_LIKE)
     status = fail(status, ~fit.converged, Status.NOT_CONVERGED)
     return estimate.junction(field.origin, field.unit, field.axes, field.unit, status, rough)
@@ -105,7 +109,9 @@ def _raise_order(stage: _Stage) -> tuple[Estimate, TubeFit]:
         if not bool(rising.any()):
             break
         raised = fit._replace(curves=fit.curves.with_terms(terms, terms))
-        trial = fit_tubes(raised, tubes._replace(used=tubes.used & rising[:, None]), _NEXT_NOISE * fit.rms + 1e-11, rtol=1e-2)
+        trial = fit_tubes(
+            raised, tubes._replace(used=tubes.used & rising[:, None]), _NEXT_NOISE * fit.rms + 1e-11, rtol=1e-2
+        )
         estimate, gain = _estimate(trial, tubes), fit.rms / trial.rms
         paid = rising & (gain > _ORDER_GAIN)
         best = blend(paid, _widened(estimate, previous, 1 / gain), blend(rising, _widened(previous, estimate), best))

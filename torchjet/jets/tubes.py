@@ -136,7 +136,11 @@ class TubeModel:
         if outlier is not None:
             softened = squared / outlier[i, None].square()
             damping = (1 + softened).rsqrt()
-            gain, misfit, squared = gain * damping, misfit * damping[..., None], softened.log1p() * outlier[i, None] ** 2
+            gain, misfit, squared = (
+                gain * damping,
+                misfit * damping[..., None],
+                softened.log1p() * outlier[i, None] ** 2,
+            )
         model = gauss_newton(misfit.flatten(1), torch.cat(columns, -1).mul_(gain[..., None, None]).flatten(1, 2))
         return model._replace(cost=0.5 * squared.sum(-1))
 

@@ -10,8 +10,8 @@ from ..checks import as_center, as_count, as_rays, as_sigma, require
 from ..geometry.rays import RayPosterior, is_full_line, unpack_jets
 from ..junction import Junction, Status
 from ..linalg import least_squares, orthonormal_rows
-from ..tensors import choose, chunks, items, joined, norm, take
 from ..scores.query import Field, Score
+from ..tensors import choose, chunks, items, joined, norm, take
 from .response import basis_fields, design_matrix, matched_response
 from .rows import CANDIDATES_PER_BRANCH, ROW_DESIGNS, candidate_queries, ray_queries, select_rows
 
@@ -96,7 +96,9 @@ def two_scale(
     status = status.masked_fill(~(condition < _WORST_CONDITION), Status.ILL_CONDITIONED)
     status = status.masked_fill(~finite, Status.NON_FINITE_SCORE)
     if line is not None:
-        center = choose(status <= Status.FULL_LINE, field.point(-field.unit[:, None] * solution.unknowns[:, -1]), center)
+        center = choose(
+            status <= Status.FULL_LINE, field.point(-field.unit[:, None] * solution.unknowns[:, -1]), center
+        )
     slopes, curvatures = unpack_jets(v, solution.unknowns[:, : v.shape[1]])
     condition = condition.where(condition.isfinite(), math.nan)
     known = {"slopes": slopes, "curvatures": curvatures, "condition": condition, "singular_value": solution.least}

@@ -91,11 +91,15 @@ def trajectory_figure(rows: list[dict[str, float]]) -> Figure:
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes, rms = figure.subplots(), [row["score/rms"] for row in rows]
     known = "jet/error" in rows[0]
-    series = {"jet/error_two_scale": "two-scale", "jet/error": "refined"} if known else {"score/inconsistency": "network"}
+    series = (
+        {"jet/error_two_scale": "two-scale", "jet/error": "refined"} if known else {"score/inconsistency": "network"}
+    )
     for i, (name, label) in enumerate(series.items()):
         axes.plot(rms, [row[name] for row in rows], "o-", color=f"C{i}", label=label)
         for row in rows:
-            axes.annotate(f"{row['step'] / 1000:g}k", (row["score/rms"], row[name]), (3, 4), textcoords="offset points", size=7)
+            axes.annotate(
+                f"{row['step'] / 1000:g}k", (row["score/rms"], row[name]), (3, 4), textcoords="offset points", size=7
+            )
         baseline = rows[0].get(name.replace("jet/", "baseline/kde_"), math.inf)
         if known and math.isfinite(baseline):
             axes.axhline(baseline, color=f"C{i}", ls=":", label=f"{label}, from the samples' KDE")
@@ -111,7 +115,9 @@ class Progress(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         hidden = None if trainer.is_global_zero else True
-        self.bar = tqdm(desc="training", total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden)
+        self.bar = tqdm(
+            desc="training", total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden
+        )
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         self.bar.update()

@@ -28,5 +28,8 @@ def _job(config: DictConfig) -> None:
 def main(overrides: list[str] | None = None) -> None:
     arguments = sys.argv if overrides is None else ["torchjet train", *overrides]
     # Python 3.14's argparse checks help strings eagerly, and Hydra 1.3 gives it a lazy one.
-    with mock.patch.object(sys, "argv", arguments), mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
+    with (
+        mock.patch.object(sys, "argv", arguments),
+        mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
+    ):
         _job()

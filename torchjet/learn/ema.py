@@ -20,14 +20,19 @@ class EMA(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # A copy, since spawned ranks would otherwise share this memory and each apply the update.
         self.network = copy.deepcopy(self.network).to(pl_module.device)
+        self._pairs: tuple[list[torch.Tensor], list[torch.Tensor]]
         self._pairs = list(self.network.parameters()), list(pl_module.parameters())
 
     @torch.no_grad()
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
         torch._foreach_lerp_(*self._pairs, 1.0 if trainer.global_step <= self.warmup else 1 - self.decay)
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         checkpoint.setdefault("torchjet", {})["ema"] = dict(self.network.state_dict())
 
-    def on_load_checkpoint(self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         self.network.load_state_dict(checkpoint["torchjet"]["ema"])

@@ -37,7 +37,10 @@ def build(config: DictConfig) -> tuple[ScoreModule, NoisyBatches, Samples]:
         as_count(OmegaConf.select(config, key), key)
     # What must not change if a run is to be resumed.
     identity = {key: settings[key] for key in ("seed", "model", "optim", "ema")}
-    identity |= {"data": [samples.fingerprint(), data.batch_size, data.target], "trainer.max_steps": config.trainer.max_steps}
+    identity |= {
+        "data": [samples.fingerprint(), data.batch_size, data.target],
+        "trainer.max_steps": config.trainer.max_steps,
+    }
     record = {"domain": asdict(samples.domain), "config": settings, "identity": identity}
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -54,7 +57,9 @@ def train(config: DictConfig, folder: Path, callbacks: tuple[pl.Callback, ...] =
         return
     _start(config, folder, f"{'resuming at step ' + str(done) if done else 'training'} on {samples.description}")
     ema = EMA(module.network, config.ema.decay, config.ema.warmup)
-    checkpoints = JetCheckpoints(folder, ema, samples, list(config.eval.steps), config.eval.sigma, config.eval.save_every)
+    checkpoints = JetCheckpoints(
+        folder, ema, samples, list(config.eval.steps), config.eval.sigma, config.eval.save_every
+    )
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     trainer = pl.Trainer(

@@ -49,14 +49,17 @@ class ModelScore:
             level, time = self._levels(sigma)
             off = (level / sigma - 1).abs() > _SAME_LEVEL
             if bool(off.any()):
-                raise ValueError(f"sigma must be a level of the schedule, such as {level[off][0]:.8g}, got {sigma[off][0]:.8g}; see .snap()")
+                nearby = f"such as {level[off][0]:.8g}, got {sigma[off][0]:.8g}"
+                raise ValueError(f"sigma must be a level of the schedule, {nearby}; see .snap()")
             sigma = level
         if self.schedule.time is not None:
             time = self.schedule.time(sigma)
         assert time is not None
         gain = self.schedule.gain(sigma)[:, None]
         rows = self.chunk or max(1, _VALUES_PER_CALL // x.shape[-1])
-        output = torch.cat([self._run(*part, x.dtype) for part in zip((gain * flat).split(rows), time.split(rows), strict=True)])
+        output = torch.cat(
+            [self._run(*part, x.dtype) for part in zip((gain * flat).split(rows), time.split(rows), strict=True)]
+        )
         return _SCORES[self.output](output, flat, sigma[:, None], gain).reshape(x.shape).to(x)
 
     def _levels(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +131,9 @@ def _schedule(schedule: Any, output: str | None) -> Schedule:
         schedule = "vp" if output == "v" else output if output in ("flow", "flow_reversed") else "ve"
     if isinstance(schedule, str):
         if schedule not in NAMED:
-            raise ValueError(f"schedule must be one of {', '.join(NAMED)}, alphas_cumprod or a scheduler, got {schedule!r}")
+            raise ValueError(
+                f"schedule must be one of {', '.join(NAMED)}, alphas_cumprod or a scheduler, got {schedule!r}"
+            )
         return NAMED[schedule]
     return from_scheduler(schedule) if hasattr(schedule, "config") else from_alphas(schedule)
 
@@ -142,5 +147,7 @@ class _Preconditioned(torch.nn.Module):
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
         spread = sigma.view(-1, *[1] * (x.ndim - 1))
-        raw = self.network(self.scheduler.precondition_inputs(x, spread).to(x), self.scheduler.precondition_noise(sigma))
+        raw = self.network(
+            self.scheduler.precondition_inputs(x, spread).to(x), self.scheduler.precondition_noise(sigma)
+        )
         return self.scheduler.precondition_outputs(x, getattr(raw, "sample", raw), spread)

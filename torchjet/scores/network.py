@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checks import require
-from ..files.atomic import PathLike
+from ..checks import PathLike
 from ..tensors import chunks
 from .query import as_query
 
@@ -57,7 +56,9 @@ class NetworkScore:
         low, high = self.sigma_range
         inside = (sigma >= low * (1 - _RANGE_SLACK)) & (sigma <= high * (1 + _RANGE_SLACK))
         if not bool(inside.all()):
-            require(inside, f"sigma must lie in the trained range {low:.4g} to {high:.4g}, got {sigma[~inside][0]:.4g}")
+            raise ValueError(
+                f"sigma must lie in the trained range {low:.4g} to {high:.4g}, got {sigma[~inside][0]:.4g}"
+            )
         z = ((x - sigma.new_tensor(self.center)) / sigma).reshape(-1, x.shape[-1]).float()
         scale, network = (sigma / self.radius).reshape(-1, 1).float(), self.network.to(x.device)
         parts = [network(z[part], scale[part]) for part in chunks(len(z), network.first.out_features, x.device)]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks import as_center, as_sigma
-from ..junction import Junction, Status
+from ..junction import Junction, Status, fail
 from ..scores.query import Field, Score
 from ..tensors import blend, chunks, gaussian, norm, unit
-from .rays import Rays, fail, finite_target, polish_rays
+from .rays import Rays, finite_target, polish_rays
 
 # Radii of the sphere, in sigma; the second serves branches that end before the first.
 _RADII = (7.0, 4.0)

@@ -14,7 +14,9 @@ _RADII = (1.0, 2.0, 3.0)
 _QUERIES_PER_UNKNOWN = 3
 
 
-def multistart_rays(score: Score, center: Any, sigma: Any, branches: int, *, starts: int = 6, seed: int = 0) -> Junction:
+def multistart_rays(
+    score: Score, center: Any, sigma: Any, branches: int, *, starts: int = 6, seed: int = 0
+) -> Junction:
     """Centre, directions and weights of `branches` rays, from shell and interior queries around a rough centre."""
     center = as_center(center)
     field = Field.around(score, center, as_sigma(sigma, center))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.rays import RayPosterior
-from ..junction import Junction, Status
+from ..junction import Junction, Status, fail
 from ..linalg import Quadratic, gauss_newton, levenberg_marquardt
 from ..scores.query import Field
 from ..tensors import choose, chunks, joined, norm, take, unit
@@ -39,13 +39,10 @@ class Rays(NamedTuple):
     def junction(self, field: Field) -> Junction:
         """In the data's units and the caller's batch shape, with NaN for the jets."""
         weights = self.weights * (self.status <= Status.FULL_LINE)[:, None]
-        found = Junction.build(field.point(self.center), field.vectors(self.directions), weights, field.unit, self.status)
+        found = Junction.build(
+            field.point(self.center), field.vectors(self.directions), weights, field.unit, self.status
+        )
         return found.reshape(field.like.shape[:-1]).to(field.like.dtype)
-
-
-def fail(status: Tensor, where: Tensor, why: Status) -> Tensor:
-    """Record `why` for the items in `where` that have not failed already: the first cause is the useful one."""
-    return status.masked_fill(where & (status <= Status.FULL_LINE), why)
 
 
 def fit_rays(start: Rays, z: Tensor, target: Tensor, used: Tensor, iterations: int = 30) -> tuple[Rays, Tensor]:

@@ -37,7 +37,10 @@ def _ray_points(tree: Tree, stars: Stars, radius: Tensor) -> _RayPoints:
     counts = ray.new_zeros(len(y), slots + 1).scatter_add_(1, ray, torch.ones_like(ray))[:, :slots]
     place = torch.arange(max(1, int(counts.max())), device=y.device)
     own = (place < counts[..., None]).to(y.dtype)
-    rows = take((ray + along.clamp(0, 1) / 2).argsort(-1), ((counts.cumsum(1) - counts)[..., None] + place).clamp(max=y.shape[1] - 1))
+    rows = take(
+        (ray + along.clamp(0, 1) / 2).argsort(-1),
+        ((counts.cumsum(1) - counts)[..., None] + place).clamp(max=y.shape[1] - 1),
+    )
     density = counts * ball.weights.amax(-1, keepdim=True) / (0.7 * radius[:, None])
     return _RayPoints(take(along, rows), take(across, rows), own, density)
 
