@@ -121,3 +121,16 @@ def test_a_noisy_score_gets_long_tubes_that_stop_before_the_branches_do():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         recover(lambda x, s: x, [0.0, 0.0], **options)
+
+
+def test_a_score_may_differentiate_an_energy():
+    nodes = planar_junction("regular_y").branches(torch.arange(0.02, 3, 0.04).double())[0].flatten(0, 1)
+
+    def score(x, sigma):
+        x = x.detach().requires_grad_()
+        energy = (-(x[..., None, :] - nodes).square().sum(-1) / (2 * sigma**2)).logsumexp(-1)
+        return torch.autograd.grad(energy.sum(), x)[0]
+
+    fit = recover(score, [0.0, 0.0], 0.1)
+    assert fit.count == 3 and fit.slopes.abs().max() < 0.05
+    assert not fit.slopes.requires_grad

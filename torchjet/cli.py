@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from .cloud.survey import FEW_POINTS
 from .demo import run_demo
 from .detect import find_junctions
 from .files.points import read_points
@@ -19,8 +20,6 @@ from .plotting import check_picture_path, plot
 from .scores.network import load_score
 
 _UNSOLVED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
-# Below this, finding nothing says more about the sampling than about the shape.
-_SPARSE_CLOUD = 300
 
 
 class _Parser(argparse.ArgumentParser):
@@ -165,7 +164,7 @@ def _solve(source: Any, centers: list[list[float]] | None, options: argparse.Nam
 def _report(found: Junction, points: torch.Tensor | None) -> str:
     if len(found) or points is None:
         return str(found)
-    if len(points) < _SPARSE_CLOUD:
+    if len(points) < FEW_POINTS:
         return (
             f"No junctions found: too few points ({len(points)}). Each branch needs 15 or more close to its junction."
         )

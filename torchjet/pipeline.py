@@ -22,7 +22,6 @@ from .tensors import unit
 _LEAF_SIZE = 256
 
 
-@torch.no_grad()
 def recover(
     source: Any,
     center: Any,
@@ -69,6 +68,7 @@ def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: 
     return Rays(0 * v[:, 0].double(), v.double(), w.double(), torch.zeros_like(w[:, 0], dtype=torch.long))
 
 
+@torch.no_grad()
 def _from_score(field: Field, given: Rays | None, branches: int | None, refine: bool, seed: int) -> Junction:
     if not refine:
         return second_stage(field, first_stage(field, None, branches, seed) if given is None else given)
@@ -78,6 +78,7 @@ def _from_score(field: Field, given: Rays | None, branches: int | None, refine: 
     return fit_score(field, rays, None if branches is None else torch.full_like(rays.status, branches), seed)
 
 
+@torch.no_grad()
 def _from_points(
     points: Tensor, center: Tensor, sigma: Tensor | None, given: Rays | None, branches: int | None, refine: bool
 ) -> Junction:

@@ -36,6 +36,11 @@ def test_beyond_the_plane(dim, thickness):
     assert errors(found, truth).jet < 0.6
 
 
+def test_many_branches_in_many_dimensions():
+    truth = random_junction(16, 10)
+    assert find_junctions(truth.sample(6000), 0.08).count.tolist() == [10]
+
+
 def test_scale_is_local():
     y = planar_junction("regular_y")
     found = find_junctions(torch.cat([y.sample(3000, 0.03) * 100 + 2000, y.sample(9000, 0.01, seed=1)]))

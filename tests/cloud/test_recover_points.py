@@ -18,7 +18,7 @@ def segment(start, end, seed, noise=0.01):
     return start + uniform((count, 1), seed, LIKE) * (end - start) + noise * gaussian((count, len(end)), seed, LIKE)
 
 
-@pytest.mark.parametrize(("dim", "branches", "thickness"), [(2, 3, 0.0), (3, 4, 0.02), (100, 3, 0.002)])
+@pytest.mark.parametrize(("dim", "branches", "thickness"), [(2, 3, 0.0), (3, 4, 0.02), (30, 3, 0.02), (100, 3, 0.002)])
 def test_blind_accuracy(dim, branches, thickness, device):
     truth = random_junction(dim, branches, family="wavy").to(device)
     fit = recover(truth.sample(40000, thickness), truth.center + 0.05 / dim**0.5)
@@ -85,6 +85,13 @@ def test_what_is_no_junction_gets_a_status_and_no_numbers(points, status, refine
     fit = recover(points, 0 * points[0], refine=refine)
     assert fit.status == status
     assert fit.count == 0
+
+
+def test_a_far_outlier_does_not_tilt_the_subspace():
+    truth = random_junction(60, 3)
+    points = truth.sample(4000, 0.005)
+    fit, other = (recover(cloud, truth.center) for cloud in (points, torch.cat([points, points[:1] + 1e9])))
+    assert_close(other.curvatures, fit.curvatures, atol=1e-3, rtol=0)
 
 
 def test_a_curve_passing_through_is_a_full_line():

@@ -86,6 +86,13 @@ def test_a_real_unet_denoises_as_its_scheduler_says():
     )
 
 
+def test_the_graph_is_kept_only_on_request():
+    gain = torch.ones((), dtype=torch.float64, requires_grad=True)
+    assert not from_model(lambda x, t: gain * x, "score")(X, 0.1).requires_grad
+    from_model(lambda x, t: gain * x, "score", differentiable=True)(X, 0.1).sum().backward()
+    assert_close(gain.grad, X.sum())
+
+
 def test_recovery_through_half_precision_and_listed_levels():
     levels = torch.logspace(0, -2, 30, dtype=torch.float64)
     model = disguise("noise", lambda i: (0 * levels[i] + 1, levels[i]))

@@ -15,7 +15,7 @@ from .tally import Tally
 _OVER_LINE, _OVER_CUBIC = 20.0, 2.0
 _FIRST_HINGE, _HINGE_STEP = 4, 2
 # Extra variance, in squared thicknesses, of a pair about two thicknesses apart.
-_FAN = 1.0
+_FAN, _FAN_POINTS = 1.0, 30
 _RUN = 4
 
 
@@ -64,4 +64,4 @@ def fans_out(curves: Curves, counted: Tally) -> Tensor:
     start = variance[..., :1]
     noise = 5 * (2 / normals * (1 / mass + 1 / mass[..., :1])).sqrt()
     excess = variance - start * (1 + noise + _FAN / normals) - (1e-3 * curves.length[..., None]) ** 2
-    return ((excess > 0) & curves.real[..., None]).any((1, 2))
+    return ((excess > 0) & (mass.minimum(mass[..., :1]) > _FAN_POINTS) & curves.real[..., None]).any((1, 2))

@@ -1,6 +1,7 @@
 """A point cloud made ready for searching: distinct rows, in float64, in few dimensions."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,11 +9,14 @@ from torch import Tensor
 
 from ..scores.kde import KDEScore
 from ..scores.query import Score
-from ..tensors import chunks, gaussian
+from ..tensors import chunks, gaussian, norm
 from ..tree import Tree
 
 _PLAIN_DIMENSIONS, _MOST_DIMENSIONS = 12, 32
 _SPARE_VECTORS, _POWER_STEPS = 16, 3
+_SAMPLED, _FAR = 1024, 10.0
+# This many equal last eigenvalues are a noise floor.
+_FLOOR_AXES = 4
 
 
 class Cloud(NamedTuple):
@@ -53,8 +57,12 @@ def prepare(points: Tensor, leaf_size: int) -> Cloud:
         origin = points.median(0).values
         return Cloud(Tree(points - origin, leaf_size), origin, None)
     parts = [rows[part] for part in chunks(len(rows), points.shape[1], points.device)]
-    origin = torch.stack([points[part].double().sum(0) for part in parts]).sum(0) / len(rows)
-    axes = _signal_axes(points, parts, origin)
+    middle = points[rows[:: max(1, len(rows) // _SAMPLED)]].median(0).values
+    gap = torch.cat([norm(points[part] - middle) for part in parts])
+    # One far outlier would otherwise drown every real axis.
+    near = rows[gap <= _FAR * gap.kthvalue(math.ceil(0.99 * len(gap))).values].split(len(parts[0]))
+    origin = torch.stack([points[part].double().sum(0) for part in near]).sum(0) / sum(map(len, near))
+    axes = _signal_axes(points, near, origin)
     return Cloud(Tree(torch.cat([(points[part] - origin) @ axes.T for part in parts]), leaf_size), origin, axes)
 
 
@@ -68,7 +76,7 @@ def _distinct_rows(points: Tensor) -> Tensor:
     return order[torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)]
 
 
-def _signal_axes(points: Tensor, parts: list[Tensor], origin: Tensor) -> Tensor:
+def _signal_axes(points: Tensor, parts: Sequence[Tensor], origin: Tensor) -> Tensor:
     """The principal axes that stand above isotropic noise, by subspace iteration."""
     count, dim = sum(map(len, parts)), points.shape[1]
     basis = gaussian((dim, min(dim, _MOST_DIMENSIONS + _SPARE_VECTORS)), 0, origin)
@@ -79,7 +87,11 @@ def _signal_axes(points: Tensor, parts: list[Tensor], origin: Tensor) -> Tensor:
             basis, total = basis + offsets.T @ (offsets @ frame), total + offsets.square().sum()
     power, turn = (x.flip(-1) for x in torch.linalg.eigh(frame.T @ basis))
     most = min(dim, _MOST_DIMENSIONS)
-    noise = (total - power[:most].sum()) / (dim - most) if dim > most else 0 * total
-    # Past the Marchenko-Pastur edge of that noise.
-    signal = power[:most] > (1.5 * (1 + math.sqrt(dim / count)) ** 2 * noise).clamp(min=1e-14 * power[0])
+    # The Marchenko-Pastur edge of the noise, with room to spare.
+    edge = 1.1 * (1 + 2 * math.sqrt(dim / count)) ** 2
+    if dim > most:
+        floor = edge * (total - power[:most].sum()) / (dim - most)
+    else:
+        floor = edge * power[-1] * (power[-_FLOOR_AXES] < edge * power[-1])
+    signal = power[:most] > floor.clamp(min=1e-14 * power[0])
     return (frame @ turn[:, : max(2, int(signal.sum()))]).T

@@ -43,6 +43,8 @@ def candidates(tree: Tree, sides: Iterable[float]) -> Iterator[Stars]:
     """For each cell side, the valid stars of three or more rays, in balls of `CELLS_PER_RADIUS` cells."""
     points, ones = tree.points[None], torch.ones_like(tree.points[None, :, 0])
     aligned = own_axes(points, ones)
+    # A star is only a start, so float32 will do, until a tube's density outgrows its range.
+    dtype = torch.float32 if points.shape[-1] <= 6 else torch.float64
     for side in sides:
         cells, counts = _cells(aligned / side, points, ones, 1)
         seeds, _ = _cells(aligned / (side * _SEED_CELLS), points, ones, _SEED_POINTS)
@@ -60,8 +62,7 @@ def candidates(tree: Tree, sides: Iterable[float]) -> Iterator[Stars]:
                 if not len(centers):
                     break
             else:
-                # Offsets in a ball need no more than float32, and a star is only a start.
-                stars = read_stars(offsets[kept].float(), mass[kept].float(), least=3).placed(centers, size)
+                stars = read_stars(offsets[kept].to(dtype), mass[kept].to(dtype), least=3).placed(centers, size)
                 stars = stars._replace(
                     density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True))
                 )

@@ -22,7 +22,9 @@ _PATIENCE = 3
 _SHARP = 0.035
 # Past this cosine, two rays may be one curve.
 _STRAIGHT = -0.93
-_FEW_POINTS, _STEADY_POINTS = 40, 25
+_STEADY_POINTS = 25
+# In a smaller cloud, finding nothing says more about the sampling than about the shape.
+FEW_POINTS = 300
 
 
 def look(tree: Tree, centers: Tensor, radius: Tensor, given: Tensor | None = None) -> tuple[Stars, Tensor]:
@@ -50,7 +52,7 @@ def survey(
         views = _climb(tree, centers, sigma * RADIUS_IN_SIGMA / STEP, given, 3, 3)
     stars = _pick(views, len(centers), branches)
     spacing = norm(tree.nearest(tree.points[nearest.rows[:, 0]], _FIRST_POINTS).offsets[:, -1])
-    sparse = (reach[:, 0] > spacing) | (len(tree.points) < _FEW_POINTS)
+    sparse = (reach[:, 0] > spacing) | (len(tree.points) < FEW_POINTS)
     if sigma is not None:
         sparse |= reach[:, -1] > sigma * RADIUS_IN_SIGMA
     status = torch.where(stars.valid, Status.OK, torch.where(sparse, Status.TOO_FEW_POINTS, Status.NOT_CURVE_LIKE))

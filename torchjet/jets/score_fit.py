@@ -69,7 +69,8 @@ def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> J
             **{name: getattr(long_fit, name).where(better, getattr(fit, name)) for name in fit._fields[1:]}
         )
     status = fail(status, (fit.rms > _WORST_RMS) | (estimate.thickness > _WORST_THICKNESS), Status.NOT_CURVE_LIKE)
-    status = fail(status, ~fit.converged, Status.NOT_CONVERGED)
+    strayed = norm(estimate.center - rays.center) > _REACH
+    status = fail(status, ~fit.converged | strayed, Status.NOT_CONVERGED)
     return estimate.junction(field.origin, field.unit, field.axes, field.unit, status, rough)
 
 

@@ -37,6 +37,7 @@ class ModelScore:
     shape: tuple[int, ...] | None
     dtype: torch.dtype | None
     chunk: int | None
+    differentiable: bool
 
     def snap(self, sigma: Tensor) -> Tensor:
         """The first level at or above sigma that the schedule offers, or its largest."""
@@ -75,7 +76,8 @@ class ModelScore:
         given = z.reshape(len(z), *(self.shape or z.shape[1:])).to(z.device if first is None else first.device, dtype)
         # Half precision would round the time by more than a step.
         time = time.to(torch.promote_types(dtype, torch.float32)) if time.is_floating_point() else time
-        result = self.model(given, time.to(given.device))
+        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
+            result = self.model(given, time.to(given.device))
         result = result if isinstance(result, Tensor) else getattr(result, "sample", result)
         result = result[0] if isinstance(result, tuple | list) else result
         if isinstance(result, Tensor) and result.ndim > 2 and result.shape[1] == 2 * given.shape[1]:
@@ -97,6 +99,7 @@ def from_model(
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
     chunk: int | None = None,
+    differentiable: bool = False,
 ) -> ModelScore:
     """A score from `model(input, time)`, where input is (M, *shape) and time is (M,).
 
@@ -106,6 +109,7 @@ def from_model(
     sigmas: the only noise levels that the model knows; it is then called with their index.
     time: maps sigma to the model's second argument, in place of the schedule's own.
     dtype, chunk: the model's input type (by default that of its weights), and the most rows in one call.
+    differentiable: keep the model's graph, at the cost of its memory, so that a jet error can train it.
     """
     if not callable(model):
         raise ValueError(f"model must be callable as model(input, time), got {type(model).__name__}")
@@ -123,7 +127,9 @@ def from_model(
         plan = plan._replace(sigmas=levels, time=None)
     plan = plan if time is None else plan._replace(time=time)
     sizes = None if shape is None else tuple(as_count(size, "each size in shape") for size in shape)
-    return ModelScore(model, plan, output, sizes, dtype, None if chunk is None else as_count(chunk, "chunk"))
+    return ModelScore(
+        model, plan, output, sizes, dtype, None if chunk is None else as_count(chunk, "chunk"), differentiable
+    )
 
 
 def _schedule(schedule: Any, output: str | None) -> Schedule:

@@ -41,6 +41,7 @@ class Field:
     origin: Tensor  # (B, D)
     unit: Tensor  # (B,)
     axes: Tensor | None = None  # (B, K, D) orthonormal rows, or None for all of space
+    autograd: bool = True  # the caller's grad mode, which a score that differentiates an energy needs
 
     @classmethod
     def around(cls, score: Score, center: Tensor, sigma: Tensor) -> "Field":
@@ -49,7 +50,7 @@ class Field:
             raise ValueError(f"score must be a callable score(x, sigma), got {type(score).__name__}")
         field = cls(score, center, center.reshape(-1, center.shape[-1]).double(), sigma.reshape(-1).double())
         # A sigma above the score's range is left for the score to refuse.
-        return replace(field, unit=field.unit * field.offered(1.0).clamp(min=1))
+        return replace(field, unit=field.unit * field.offered(1.0).clamp(min=1), autograd=torch.is_grad_enabled())
 
     @property
     def dim(self) -> int:
@@ -78,7 +79,8 @@ class Field:
         sigma = (self.unit if scale is None else self.unit * scale)[:, None, None]
         x = torch.addcmul(self.origin[:, None], self.unit[:, None, None], self.vectors(y))
         x = x.to(self.like.dtype).reshape(*batch, *x.shape[1:])
-        value = self.score(x, sigma.to(x.dtype).reshape(*batch, 1, 1))
+        with torch.set_grad_enabled(self.autograd):
+            value = self.score(x, sigma.to(x.dtype).reshape(*batch, 1, 1))
         if not isinstance(value, Tensor) or value.shape != x.shape:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"score must return a tensor of its input's shape {tuple(x.shape)}, got {got}")
