@@ -45,9 +45,7 @@ def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction
     if len(cloud.tree.points) < LEAST_POINTS:
         return Junction.empty(points)
     sides = cell_sides(cloud.tree) if scale is None else [scale / STEP, scale, scale * STEP]
-    levels = [
-        _one_each(stars) for stars in candidates(cloud.tree, _progress(sides, "searching", "scale")) if len(stars.valid)
-    ]
+    levels = [_one_each(stars) for stars in candidates(cloud.tree, _progress(sides, "searching", "scale"))]
     if not levels:
         return Junction.empty(points)
     stars = join_stars(levels)

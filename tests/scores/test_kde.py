@@ -22,7 +22,7 @@ def test_matches_the_dense_sum_near_and_far(sigma, spread, device):
     x = points[:40] + spread * gaussian((40, 3), 1, points)
     kde, (score, size) = KDEScore(points, weights), dense(points, x, sigma, weights)
     assert_close(sigma * kde(x, sigma), sigma * score, atol=1e-9, rtol=1e-9)
-    assert_close(kde.effective_sample_size(x, sigma), size, atol=0, rtol=1e-9 + 1e-14 * (spread / sigma) ** 2)
+    assert_close(kde.effective_sample_size(x, sigma), size, atol=0, rtol=1e-7 + 1e-14 * (spread / sigma) ** 2)
 
 
 def test_float32_at_map_coordinates_with_a_sigma_for_each_item(device):

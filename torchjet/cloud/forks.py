@@ -14,7 +14,8 @@ _SAMPLED = 768
 _CONE = 0.3
 _FORK_RADII = (1.0, 1.6, 2.5, 4.0)
 # Two lines must end this many residual sds apart: one band, cut in half, gives 2.7 to 3.5.
-_FORK_GAP = 5.5
+# A few points can be cut more cleanly by chance, so the second figure, over their number, is added.
+_FORK_GAP, _FORK_CHANCE = 5.0, 45.0
 _FORK_POINTS = 16
 
 
@@ -101,7 +102,9 @@ def _split(stars: Stars, points: _RayPoints, radius: Tensor, steady: Tensor) -> 
     total, upper = own.sum(-1), (own * side).sum(-1)
     inner_gap, outer_gap = (gap @ gap.new_tensor([at, at * at]) for at in (0.4, 0.85))
     fork = steady[:, None] & (upper.minimum(total - upper) >= _FORK_POINTS)
-    fork &= (inner_gap.maximum(outer_gap) > _FORK_GAP * noise) & (inner_gap.minimum(outer_gap) > 2 * noise)
+    fork &= (inner_gap.maximum(outer_gap) > (_FORK_GAP + _FORK_CHANCE / upper.minimum(total - upper)) * noise) & (
+        inner_gap.minimum(outer_gap) > 2 * noise
+    )
     # Curves that leave the centre together, at an angle; a later fork has none there.
     fork &= (gap[..., 0] > 0.03) & (gap[..., 0] < 1.5 * _CONE) & (gap[..., 1] < 3 * gap[..., 0])
     fork &= noise < 1.2 * stars.width / radius[:, None] + 0.005

@@ -19,6 +19,8 @@ _SEED_CELLS, _SEED_POINTS = 2.5, 3
 # A ball with less than this share of its spread off its main axis holds a single line.
 _OFF_LINE = 0.06
 _LEAF_SIZE = 16
+# Within this share of the radius of a sharp star of this many points, coarser scales have nothing to add.
+_SETTLED, _SETTLED_POINTS = 0.7, 400
 # With no centre to say that something is there, a lighter ray is taken for a stray track.
 _LEAST_WEIGHT = 0.025
 
@@ -40,35 +42,41 @@ def cell_sides(tree: Tree) -> list[float]:
 
 
 def candidates(tree: Tree, sides: Iterable[float]) -> Iterator[Stars]:
-    """For each cell side, the valid stars of three or more rays, in balls of `CELLS_PER_RADIUS` cells."""
+    """For each cell side, finest first, the valid stars of three or more rays in balls of `CELLS_PER_RADIUS` cells."""
     points, ones = tree.points[None], torch.ones_like(tree.points[None, :, 0])
-    aligned = own_axes(points, ones)
-    # A star is only a start, so float32 will do, until a tube's density outgrows its range.
-    dtype = torch.float32 if points.shape[-1] <= 6 else torch.float64
+    aligned, settled = own_axes(points, ones), tree.points[:0]
     for side in sides:
         cells, counts = _cells(aligned / side, points, ones, 1)
         seeds, _ = _cells(aligned / (side * _SEED_CELLS), points, ones, _SEED_POINTS)
         radius = torch.full_like(seeds[:, 0], side * CELLS_PER_RADIUS)
+        if len(settled) and len(seeds):
+            seeds = seeds[Tree(settled, _LEAF_SIZE).within(seeds, _SETTLED * radius, _LEAF_SIZE).weights[:, 0] == 0]
         if len(cells) < _LEAST_CELLS or not len(seeds):
             continue
-        grid, found = Tree(cells, _LEAF_SIZE), []
-        for i in chunks(len(seeds), 64, seeds.device):
-            centers, size = seeds[i], radius[i]
-            for reach in (0.5, MARGIN):
-                ball = grid.within(centers, reach * size, 4 * MOST_CELLS)
-                offsets, mass = ball.offsets / size[:, None, None], counts[ball.rows] * ball.weights
-                kept = _bent(offsets, mass) if reach < 1 else _spreading(offsets, mass)
-                centers, size = centers[kept], size[kept]
-                if not len(centers):
-                    break
-            else:
-                stars = read_stars(offsets[kept].to(dtype), mass[kept].to(dtype), least=3).placed(centers, size)
-                stars = stars._replace(
-                    density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True))
-                )
-                found.append(items(stars.slots(), stars.valid & (stars.count >= 3)))
-        if found:
-            yield join_stars(found)
+        grid = Tree(cells, _LEAF_SIZE)
+        found = [
+            _stars_near(grid, counts, seeds[i], side * CELLS_PER_RADIUS) for i in chunks(len(seeds), 64, seeds.device)
+        ]
+        if any(found):
+            stars = join_stars([part for part in found if part])
+            settled = torch.cat([settled, stars.center[stars.sharp(_SETTLED_POINTS)]])
+            yield stars
+
+
+def _stars_near(grid: Tree, counts: Tensor, seeds: Tensor, radius: float) -> Stars | None:
+    """Two cheap tests, on a small ball and then on the whole, spare most seeds the reading."""
+    for reach, test in ((0.5, _bent), (MARGIN, _spreading)):
+        ball = grid.within(seeds, torch.full_like(seeds[:, 0], reach * radius), 4 * MOST_CELLS)
+        y, mass = ball.offsets / radius, counts[ball.rows] * ball.weights
+        # A star is only a start, so float32 will do, until a tube's density outgrows its range.
+        y, mass = (y.float(), mass.float()) if y.shape[-1] <= 6 else (y, mass)
+        kept = test(y, mass)
+        if not len(seeds := seeds[kept]):
+            return None
+    stars = read_stars(y[kept], mass[kept], least=3).placed(seeds, torch.full_like(seeds[:, 0], radius))
+    stars = stars._replace(density=stars.density * (stars.density > _LEAST_WEIGHT * stars.density.sum(-1, True)))
+    kept = stars.valid & (stars.count >= 3)
+    return items(stars, kept).slots() if bool(kept.any()) else None
 
 
 def _cells(coordinates: Tensor, points: Tensor, weights: Tensor, least: int) -> tuple[Tensor, Tensor]:

@@ -67,6 +67,11 @@ class Stars(NamedTuple):
     def mean_width(self) -> Tensor:
         return (self.width * self.density).sum(-1) / self.density.sum(-1).where(self.count > 0, 1)
 
+    def sharp(self, points: float) -> Tensor:
+        """Junctions whose rays are as narrow as cells can show, and hold enough points to reveal a weak one."""
+        narrow = self.mean_width() < 1.2 * _THINNEST * self.radius
+        return self.valid & (self.count >= 3) & narrow & (self.density.sum(-1) * self.radius > points)
+
     def slots(self, count: int | None = None) -> "Stars":
         """Densest ray first, padded or cut to `count` slots; by default, to those in use."""
         count = count or max(1, int(self.count.max()) if len(self.valid) else 1)
@@ -229,10 +234,10 @@ def _judge(y: Tensor, n: Tensor, stars: Stars, strictness: float, flanks: bool =
     sound &= (stretches > 0.1).sum(-1) >= 4
     if flanks:
         sound &= (beside * strictness < 0.45 * held) & ((held - beside) > strictness * 3.0 * (held + beside).sqrt())
-        # Of two rays that have come to share one branch, the denser stays.
+        # Of two rays that have come to share one branch, the first stays.
         apart = norm(stars.directions[:, :, None] - stars.directions[:, None])
         near = apart < 1.5 * (stars.width[:, None] + stars.width[..., None])
-        sound &= ~(near & sound[:, None] & (stars.density[:, None] > stars.density[..., None])).any(-1)
+        sound &= ~(near & sound[:, None]).tril(-1).any(-1)
     # Counting pairs that share a cell discounts a thin background against other curves.
     pairs = (n * (n - 0.8).clamp(min=0))[:, 0]
     explained = (pairs * ((out < 3) & sound[..., None]).any(1)).sum(-1) / pairs.sum(-1).clamp(min=1e-9)

@@ -19,7 +19,6 @@ _LEVELS_AT_ONCE, _MOST_LEVELS = 4, 48
 _SAMPLED = 2048
 # The ladder ends this many levels past the last star.
 _PATIENCE = 3
-_SHARP = 0.035
 # Past this cosine, two rays may be one curve.
 _STRAIGHT = -0.93
 _STEADY_POINTS = 25
@@ -76,9 +75,8 @@ def _climb(tree: Tree, centers: Tensor, first: Tensor, given: Tensor | None, at_
         views.append(block._replace(valid=block.valid & is_active.repeat(at_once)))
         for valid in (views[-1].valid & ~_is_line(block)).view(at_once, batch):
             since = (since + 1).masked_fill(valid, 0)
-        # A sharp view of a junction in a full sample has shown even its weakest branch.
-        sharp = stars.valid & (stars.count >= 3) & (stars.mean_width() < _SHARP * stars.radius) & (held > _SAMPLED)
-        done = sharp.view(at_once, -1).any(0) | (held.view(at_once, -1)[-1] > 0.99 * len(tree.points))
+        done = stars.sharp(_SAMPLED / MARGIN).view(at_once, -1).any(0)
+        done |= held.view(at_once, -1)[-1] > 0.99 * len(tree.points)
         active = active[(since[active] < _PATIENCE) & ~done]
         if not len(active):
             break

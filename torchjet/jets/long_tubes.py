@@ -12,8 +12,9 @@ from ..tensors import norm
 from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
 # A network's smoothing passes for a bend in the density, so the broader priors must win by this much evidence.
-_TIGHT = tuple(Prior(amplitude, 0.2) for amplitude in (0.003, 0.01, 0.03))
+_TIGHT = tuple(Prior(amplitude, 0.2) for amplitude in (0.003, 0.012))
 _PRIORS, _HANDICAP = _TIGHT + PRIORS[2::2], 25.0
+_UNSEEN, _MOST_UNSEEN = 0.4, 8.0
 _GROWTH, _ROUNDS = 1.6, 4
 _STOPS = 40
 _GROWING_TERMS, _FINAL_TERMS = 3, 6
@@ -27,7 +28,7 @@ _BREAK = 5.0
 _RIPPLE_PRECISIONS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 # A network's errors are smooth: about this many neighbouring queries share one. It also hides the fine part of
 # the ripple, whose variance is then underrated by about the second factor.
-_SHARED_ERROR, _SHARED_RIPPLE = 6.0, 3.0
+_SHARED_ERROR, _SHARED_RIPPLE = 6.0, 6.0
 
 
 def fit_long_tubes(
@@ -95,7 +96,18 @@ def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
     mass, slope = posterior(curves.density[..., None], cut, slopes)
     best = curves.with_vector(torch.cat([shape[:, :cut], mass[:, cut:-1]], 1))
     hessian = model.penalized(point - mean, loose).hessian
-    return summarize(best, slope, bend, hessian, reach, shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms)
+    return _with_unseen_terms(
+        summarize(best, slope, bend, hessian, reach, shape[:, -1].clamp(min=0).sqrt(), 0.02 + 3 * fit.rms)
+    )
+
+
+def _with_unseen_terms(estimate: Estimate) -> Estimate:
+    """Tight priors trade variance for bias. A jet of size j may well change at a rate of about j^2 along its tube."""
+    real = estimate.weights > 0
+    size = (estimate.slopes.square() + estimate.curvatures.square().sum(-1)).sum(-1, True) / real.sum(-1, True)
+    # Where the noise is small, the data would have shown such a change.
+    bias = (_UNSEEN * size * estimate.reach).square().minimum(_MOST_UNSEEN * estimate.slope_variance)
+    return estimate._replace(slope_variance=estimate.slope_variance + bias)
 
 
 def _likelihood(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Quadratic:
