@@ -110,6 +110,13 @@ def test_windows_stop_at_an_end_a_kink_and_another_junction():
     assert fit.curvatures.abs().max() < 0.02
 
 
+def test_branches_that_cross_again_are_cut_there_but_an_unresolved_pair_is_refused():
+    truth = planar_junction("weak_four")
+    assert errors(recover(truth.sample(32768), truth.center + 0.02), truth).jet < 0.3
+    pair = planar_rays([0, 8, 150], [1, 1, 1], [0.0] * 3, [0.2, -0.2, 0.0])
+    assert recover(pair.sample(60000, 0.01), pair.center + 0.02).count in (0, 3)
+
+
 def test_background_points_do_no_harm():
     truth = planar_junction("regular_y")
     fit = recover(torch.cat([truth.sample(30000, 0.02), 10 * uniform((15000, 2), 9, LIKE) - 5]), [0.03, 0.0])

@@ -1,4 +1,4 @@
-"""Where a fitted branch is not one smooth curve: gentle kinks, lost ends, and pairs taken for one.
+"""Where a fitted branch is not one smooth curve: gentle kinks, lost ends, shallow crossings, and pairs taken for one.
 
 Tracing steps over these, and a smooth fit would spread them back to the centre.
 """
@@ -16,7 +16,8 @@ _OVER_LINE, _OVER_CUBIC = 20.0, 2.0
 _FIRST_HINGE, _HINGE_STEP = 4, 2
 # Extra variance, in squared thicknesses, of a pair about two thicknesses apart.
 _FAN, _FAN_POINTS = 1.0, 30
-_RUN = 4
+# Bins that a count is compared with; and the tenths from which a widening is no longer local.
+_RUN, _LOCAL = 4, 3
 
 
 def share_before_kink(means: Tensor, precision: Tensor, least: Tensor) -> Tensor:
@@ -57,11 +58,23 @@ def share_before_gap(counted: Tally, weights: Tensor) -> Tensor:
 
 
 def fans_out(curves: Curves, counted: Tally) -> Tensor:
-    """(B,) whether a branch grows much wider than it starts, as two do that were taken for one."""
+    """(B,) whether a branch is much wider than it starts, early on or for long, as two are that were taken for one."""
+    wide = _wide_tenths(curves, counted)
+    return (wide[..., :_LOCAL].any(-1) | (wide[..., :-1].sum(-1) >= _LOCAL)).any(-1)
+
+
+def share_before_crossing(curves: Curves, counted: Tally) -> Tensor:
+    """(B, S) the share of each branch up to where another curve briefly widens it; or 1."""
+    wide = _wide_tenths(curves, counted)
+    first = wide.byte().argmax(-1)
+    return (first.to(curves.length) / 10).where((first >= _LOCAL) & (wide.sum(-1) < _LOCAL), 1)
+
+
+def _wide_tenths(curves: Curves, counted: Tally) -> Tensor:
+    """(B, S, 10) the tenths of each branch whose points scatter clearly more than those of its first."""
     within = counted.scatter - counted.offset.square().sum(-1) / counted.mass.clamp(min=1e-9)
-    squares, mass = (x.unflatten(-1, (10, -1)).sum(-1)[..., :-1] for x in (within, counted.mass))
+    squares, mass = (x.unflatten(-1, (10, -1)).sum(-1) for x in (within, counted.mass))
     variance, normals = squares / mass.clamp(min=1), curves.center.shape[1] - 1
-    start = variance[..., :1]
     noise = 5 * (2 / normals * (1 / mass + 1 / mass[..., :1])).sqrt()
-    excess = variance - start * (1 + noise + _FAN / normals) - (1e-3 * curves.length[..., None]) ** 2
-    return ((excess > 0) & (mass.minimum(mass[..., :1]) > _FAN_POINTS) & curves.real[..., None]).any((1, 2))
+    usual = variance[..., :1] * (1 + noise + _FAN / normals) + (1e-3 * curves.length[..., None]) ** 2
+    return (variance > usual) & (mass.minimum(mass[..., :1]) > _FAN_POINTS)

@@ -12,7 +12,7 @@ from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, pl
 from ..linalg import Quadratic, levenberg_marquardt
 from ..tensors import blend, block_diagonal, norm, unit
 from ..tree import Neighbours, Tree
-from .faults import fans_out, share_before_gap, share_before_kink
+from .faults import fans_out, share_before_crossing, share_before_gap, share_before_kink
 from .stars import Stars
 from .tally import Profile, Tally, exposure, tally
 
@@ -89,7 +89,10 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
             share = share_before_kink(
                 shape.target - curves.center[:, None, None], shape.weight, _LEAST_KINK * profile.sd / curves.length
             )
-            curves = curves.with_length(curves.length * share.minimum(share_before_gap(counted, balls[most].weights)))
+            share = share.minimum(share_before_gap(counted, balls[most].weights))
+            if number == _KINK_PASSES[-1]:
+                share = share.minimum(share_before_crossing(curves, counted))
+            curves = curves.with_length(curves.length * share)
     turned, filled = curves.vector().tensor_split([shape.start.shape[1]], 1)
     turned, bend = shape.posterior(turned)
     filled, slope = mass.posterior(filled)
