@@ -15,10 +15,12 @@ def main() -> None:
     parser.add_argument(
         "--cells", type=int, metavar="N", help="only the first N cells of the grid; one training is one cell"
     )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting of the study")
     options = parser.parse_args()
     out = options.out or Path("results/quick" if options.quick else "results")
     for name in STUDIES if options.name == "all" else [options.name]:
-        print(f"{name}\n{run_study(name, options.quick, out, options.device, options.cells)}\n", flush=True)
+        summary = run_study(name, options.quick, out, options.device, options.cells, options.set)
+        print(f"{name}\n{summary}\n", flush=True)
 
 
 if __name__ == "__main__":

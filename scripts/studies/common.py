@@ -1,5 +1,7 @@
 """Pieces of protocol that several studies share."""
 
+from dataclasses import replace
+
 import torch
 from omegaconf import DictConfig
 from torch import Tensor
@@ -23,7 +25,9 @@ LEAST_WEIGHT = 1e-4
 
 
 def planar_batch(settings: DictConfig) -> KnownJunction:
-    return KnownJunction.stack([planar_junction(settings.geometry)] * settings.seeds).to(settings.device)
+    truth, size = planar_junction(settings.geometry), settings.get("jet_size", 1)
+    truth = replace(truth, slopes=size * truth.slopes, curvatures=size * truth.curvatures, decay=size**2 * truth.decay)
+    return KnownJunction.stack([truth] * settings.seeds).to(settings.device)
 
 
 def source(truth: KnownJunction, settings: DictConfig) -> tuple[Score, Tensor | None]:
@@ -76,10 +80,13 @@ def jets_from(design: Tensor, response: Tensor, picks: Tensor, center: Tensor, v
     )
 
 
-def noisy_inverse(truth: KnownJunction, noise: float, multiple: float, method: str) -> dict[str, Tensor]:
+def noisy_inverse(truth: KnownJunction, noise: float, reach: float, multiple: float, method: str) -> dict[str, Tensor]:
     """Recovery from the limiting response plus white noise, which isolates the design's conditioning."""
     v = truth.directions
-    design, jets = design_matrix(candidate_queries(v), v, truth.weights), pack_jets(v, truth.slopes, truth.curvatures)
+    design, jets = (
+        design_matrix(candidate_queries(v, reach=reach), v, truth.weights),
+        pack_jets(v, truth.slopes, truth.curvatures),
+    )
     picks = picked_rows(design, multiple, method)
     rows, jets = take(design, picks), jets.flatten(1)
     error = least_squares(rows, noise * gaussian((*picks.shape, 1), 14, rows))[0][..., 0]

@@ -15,7 +15,9 @@ def run(s: DictConfig) -> Rows:
     rows = rows_of(design="default", multiple=2, error=noisy_default(truth, s.noise, s.default_sigma))
     for design in ROW_DESIGNS:
         for multiple in s.multiples:
-            rows += rows_of(design=design, multiple=multiple, **noisy_inverse(truth, s.noise, multiple, design))
+            rows += rows_of(
+                design=design, multiple=multiple, **noisy_inverse(truth, s.noise, s.reach, multiple, design)
+            )
     return rows
 
 

@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import itertools
 import json
+from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,17 @@ STUDIES = (
 EXTRAS = ("targets",)
 
 
-def run_study(name: str, quick: bool, out: Path, device: str, most_cells: int | None = None) -> str:
-    """Returns the study's summary."""
+def run_study(
+    name: str, quick: bool, out: Path, device: str, most_cells: int | None = None, changes: Sequence[str] = ()
+) -> str:
+    """Returns the study's summary. `changes` are KEY=VALUE settings over its config."""
     config: Any = OmegaConf.create((files("torchjet.configs") / "study" / f"{name}.yaml").read_text())
     smaller = config.pop("quick")
-    settings: Any = OmegaConf.to_container(OmegaConf.merge(config, smaller) if quick else config)
+    if unknown := [change for change in changes if change.split("=")[0].split(".")[0] not in config]:
+        raise SystemExit(f"{name} has no setting for {unknown[0]}; it has {', '.join(config)}")
+    settings: Any = OmegaConf.to_container(
+        OmegaConf.merge(config, smaller if quick else {}, OmegaConf.from_dotlist(list(changes)))
+    )
     grid, study = settings.pop("grid"), importlib.import_module(f".{settings.pop('module', name)}", __package__)
     cells = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     rows = []

@@ -18,7 +18,8 @@ def run(s: DictConfig) -> Rows:
     weights = u.new_tensor([(1 - s.weight) / 2, s.weight, (1 - s.weight) / 2]).expand(s.seeds, 3)
     truth = planar_rays(degrees, weights, 1.2 * u[:, 2:5] - 0.6, 1.2 * u[:, 5:] - 0.6).to(s.device)
     return rows_of(
-        **noisy_inverse(truth, s.noise, 2, "d_optimal"), default_error=noisy_default(truth, s.noise, s.default_sigma)
+        **noisy_inverse(truth, s.noise, s.reach, 2, "d_optimal"),
+        default_error=noisy_default(truth, s.noise, s.default_sigma),
     )
 
 
