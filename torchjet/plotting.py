@@ -48,7 +48,8 @@ def plot(junctions: Junction, points: Any = None, path: PathLike | None = None, 
     if cloud.shape[1] != dim:
         raise ValueError(f"points must have the junctions' {dim} coordinates, got {cloud.shape[1]}")
     solved = (found.status <= Status.FULL_LINE).nonzero()[:, 0]
-    shown = solved[found.slope_se[solved].amax(-1).nan_to_num(math.inf).argsort(stable=True)[:closeups]].tolist()
+    doubt = ((found.slope_se + norm(found.curvature_se)) * found.sigma[:, None]).amax(-1).nan_to_num(math.inf)
+    shown = solved[doubt[solved].argsort(stable=True)[:closeups]].tolist()
     figure = Figure(figsize=(6.4 + 3.3 * len(shown), 6.4), layout="constrained")
     grid = figure.add_gridspec(2, 1 + len(shown), width_ratios=[1.9] + [1] * len(shown), height_ratios=[1.25, 1])
     _overview(figure.add_subplot(grid[:, 0]), found, cloud, shown)
@@ -77,7 +78,7 @@ def _reach(item: Junction) -> Tensor:
     """As far as the fit looked, but only while an arc can stand for the branch and its band stays narrow."""
     reach = item.reach.where(item.reach.isfinite(), 4 * item.sigma[..., None])
     trusted = _MOST_TURN / (norm(item.curvatures) + 2 * norm(item.curvature_se.nan_to_num())).nan_to_num()
-    return reach.minimum(trusted.maximum(3 * item.sigma[..., None]))
+    return reach.minimum(trusted.maximum(12 * item.sigma[..., None]))
 
 
 def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:
@@ -122,7 +123,9 @@ def _closeup(axes: "Axes", below: "Axes", item: Junction, cloud: Tensor, index: 
     for j in range(count):
         line, color = arcs[j] @ plane, f"C{j % 10}"
         normal = unit(torch.gradient(line, dim=0)[0].flip(-1) * torch.tensor([-1.0, 1.0]))
-        band = normal * (0.5 * _Z95 * norm(item.curvature_se[j].nan_to_num()) * r[j].square())[:, None]
+        band = (
+            normal * (0.5 * _Z95 * norm(item.curvature_se[j].nan_to_num()) * r[j].square()).minimum(r[j] / 2)[:, None]
+        )
         axes.fill(*torch.cat([line + band, (line - band).flip(0)]).T.numpy(), color=color, alpha=0.25, lw=0)
         axes.plot(*line.T.numpy(), color=color, lw=1.2)
         _density(below, item, j, r[j], node[node // r.shape[1] == j] % r.shape[1], color)
