@@ -26,6 +26,7 @@ _RECENTER_PASSES, _SETTLED = 24, 0.003
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 _FINEST = 1e-5
 _CENTER_SD = 0.05
+_MIXING = 1e-3
 _THICKNESSES_PER_TERM = 15.0
 
 
@@ -173,6 +174,9 @@ class _Shape:
     def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
         curves, gap = self.misfit(x)
         worth = self.counted.certain / self.thickness(x).square()[..., None]
+        # The tubes' slack mixes thin branches near the centre, which shifts those bins by more than their noise.
+        mixed = 1 - self.counted.certain / self.counted.mass.clamp(min=1e-9)
+        worth = worth / (1 + worth * (mixed * _MIXING * curves.length[..., None]).square())
         squares = worth * gap.square().sum(-1) / (gap.shape[-1] - 1)
         self.weight = worth / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
         precision, dim = series_precision(curves, curves.turn, (*PRIORS, STRAIGHT)), gap.shape[-1]
