@@ -18,7 +18,7 @@ from .junction import Junction
 from .tensors import choose, items
 from .tree import Tree
 
-LEAST_POINTS = 40
+_LEAST_POINTS = 40
 _LEAF_SIZE = 64
 # A star need be no larger than this many thicknesses (over its least angle), or points of its weakest ray.
 _ENOUGH_THICKNESSES, _ENOUGH_POINTS = 20.0, 70.0
@@ -42,7 +42,7 @@ def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction
     as_count(seed, "seed", 0)
     scale = None if sigma is None else float(as_sigma(sigma, points[0])) * RADIUS_IN_SIGMA / CELLS_PER_RADIUS
     cloud = prepare(points, _LEAF_SIZE)
-    if len(cloud.tree.points) < LEAST_POINTS:
+    if len(cloud.tree.points) < _LEAST_POINTS:
         return Junction.empty(points)
     sides = cell_sides(cloud.tree) if scale is None else [scale / STEP, scale, scale * STEP]
     levels = [_one_each(stars) for stars in candidates(cloud.tree, _progress(sides, "searching", "scale"))]

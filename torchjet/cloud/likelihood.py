@@ -8,13 +8,12 @@ from torch import Tensor
 
 from ..estimate import Estimate, summarize
 from ..geometry.curves import Curves, Grid
-from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, plausibility, series_precision
-from ..linalg import Quadratic, levenberg_marquardt
-from ..tensors import blend, block_diagonal, norm, unit
+from ..tensors import blend, norm, unit
 from ..tree import Neighbours, Tree
 from .faults import fans_out, share_before_crossing, share_before_gap, share_before_kink
+from .maximize import FINEST, MassModel, ShapeModel, best_unknowns
 from .stars import Stars
-from .tally import Profile, Tally, exposure, tally
+from .tally import Profile, Tally, tally
 
 TURN_TERMS, _DENSITY_TERMS = 11, 10
 _BINS = 40
@@ -23,11 +22,6 @@ _PASSES = ((0.03, 1024), (0.012, 2048), (0.004, 2**21), (0.002, 2**21))
 # A bend nearer the centre than this many thicknesses is texture, not a kink.
 _KINK_PASSES, _LEAST_KINK = (2, 3), 10.0
 _RECENTER_PASSES, _SETTLED = 24, 0.003
-# Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
-_FINEST = 1e-5
-_CENTER_SD = 0.05
-_MIXING = 1e-3
-_THICKNESSES_PER_TERM = 15.0
 
 
 class _Pass(NamedTuple):
@@ -36,8 +30,8 @@ class _Pass(NamedTuple):
     curves: Curves
     profile: Profile
     counted: Tally
-    shape: "_Shape"
-    mass: "_Mass"
+    shape: ShapeModel
+    mass: MassModel
 
 
 def _bins(count: int, like: Tensor) -> Grid:
@@ -45,14 +39,14 @@ def _bins(count: int, like: Tensor) -> Grid:
 
 
 def _first_profile(curves: Curves, sd: Tensor) -> Profile:
-    return Profile(sd.maximum(_FINEST * curves.length), 0.05 * curves.density[..., 0].exp(), curves.length / _BINS)
+    return Profile(sd.maximum(FINEST * curves.length), 0.05 * curves.density[..., 0].exp(), curves.length / _BINS)
 
 
 def _pass(curves: Curves, grid: Grid, profile: Profile, slack: float, ball: Neighbours, size: Tensor) -> _Pass:
     counted = tally(curves, grid, profile, slack, ball.offsets / size[:, None, None], ball.weights)
-    shape, mass = _Shape(curves, grid, counted, profile), _Mass(curves, grid, counted, profile)
-    turned = _minimum(shape)
-    curves = curves.with_vector(torch.cat([turned, _minimum(mass)], 1))
+    shape, mass = ShapeModel(curves, grid, counted, profile), MassModel(curves, grid, counted, profile)
+    turned = best_unknowns(shape)
+    curves = curves.with_vector(torch.cat([turned, best_unknowns(mass)], 1))
     profile = profile._replace(sd=shape.thickness(turned), background=(counted.strays + 0.1) / curves.length)
     return _Pass(curves, profile, counted, shape, mass)
 
@@ -77,7 +71,7 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
 
 
 def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> tuple[Estimate, Tensor]:
-    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `fans_out`."""
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also whether a branch fans out."""
     grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
     profile = _first_profile(curves, sd)
     extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size
@@ -103,130 +97,6 @@ def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Ten
     thickness = ((profile.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = 0.1 + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
     return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance), fans_out(curves, counted)
-
-
-def _minimum(part: "_Shape | _Mass") -> Tensor:
-    def expand(x: Tensor) -> Quadratic:
-        return part.expand(x).penalized(x, part.loose)
-
-    return levenberg_marquardt(expand, part.start, iterations=part.iterations, rtol=1e-4, atol=0.01, damping=1e-9).point
-
-
-def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
-    """A flattened precision that rules out terms which vary within a few thicknesses: that is texture, not shape."""
-    k = torch.arange(series.shape[2], dtype=sd.dtype, device=sd.device)
-    barred = (k - 2) * _THICKNESSES_PER_TERM > (curves.length / sd)[..., None]
-    return (barred * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
-
-
-def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:
-    """(B, S) how much worse the bins fit than counting noise explains. Real data are clumped and rough."""
-    bins = (worth > 0.5).sum(-1)
-    freedom = (bins - terms).clamp(min=0) + 4
-    return ((squares.sum(-1) + 4) / freedom - (2 / freedom).sqrt()).clamp(min=1).where(real, 1)
-
-
-class _Shape:
-    """The centre and `turn`, from each bin's mean normal offset."""
-
-    iterations = 2
-
-    def __init__(self, curves: Curves, grid: Grid, counted: Tally, profile: Profile) -> None:
-        self.curves, self.grid, self.counted = curves, grid, counted
-        self.tangents = curves.tangents(grid)
-        self.offsets = counted.offset / counted.mass.clamp(min=1e-9)[..., None]
-        self.target = curves.positions(grid) + self.offsets
-        self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
-        self.weight = counted.mass / self.thickness(self.start).square()[..., None]
-        self.hold = torch.full_like(curves.center, _CENTER_SD**-2)
-        self.barred = torch.cat([0 * self.hold, _too_fine(curves, curves.turn, profile.sd)], 1)
-        self.loose = torch.cat([0 * self.hold, loose_precision(curves)[0]], 1) + self.barred
-
-    def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
-        curves = self.curves.with_vector(torch.cat([x, self.curves.density.flatten(1)], 1))
-        gap = curves.positions(self.grid) - self.target
-        return curves, gap - (gap * self.tangents).sum(-1, keepdim=True) * self.tangents
-
-    def thickness(self, x: Tensor) -> Tensor:
-        """(B, S), drawn toward the junction's own where a branch has few points."""
-        mass, normals = self.counted.mass, self.curves.center.shape[1] - 1
-        change = self.misfit(x)[1].square().sum(-1) - self.offsets.square().sum(-1)
-        squares, held = (self.counted.scatter + mass * change).sum(-1).clamp(min=0) / normals, mass.sum(-1)
-        shared = squares.sum(-1, keepdim=True) / held.sum(-1, keepdim=True).clamp(min=1e-9)
-        return ((squares + 3 * shared) / (held + 1)).sqrt().maximum(_FINEST * self.curves.length)
-
-    def expand(self, x: Tensor) -> Quadratic:
-        curves, gap = self.misfit(x)
-        dim, t = curves.center.shape[1], self.tangents[..., None]
-        identity = torch.eye(dim, dtype=x.dtype, device=x.device).expand(*t.shape[:-1], dim)
-        jacobian = torch.cat([identity, curves.position_jacobian(self.grid)], -1)
-        root = self.weight.sqrt()[..., None]
-        jacobian = ((jacobian - t * (t * jacobian).sum(-2, keepdim=True)) * root[..., None]).flatten(2, 3)
-        residual = (gap * root).flatten(2)
-        gram, gradient = jacobian.mT @ jacobian, (residual[:, :, None] @ jacobian)[:, :, 0]
-        # Branches share only the centre.
-        top = torch.cat([gram[..., :dim, :dim].sum(1), gram[..., :dim, dim:].transpose(1, 2).flatten(2)], 2)
-        bottom = torch.cat([top[..., dim:].mT, block_diagonal(gram[..., dim:, dim:])], 2)
-        gradient = torch.cat([gradient[..., :dim].sum(1), gradient[..., dim:].flatten(1)], 1)
-        model = Quadratic(0.5 * residual.square().sum((1, 2)), gradient, torch.cat([top, bottom], 1))
-        return model.penalized(x - self.start, torch.nn.functional.pad(self.hold, (0, x.shape[1] - dim)))
-
-    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        curves, gap = self.misfit(x)
-        worth = self.counted.certain / self.thickness(x).square()[..., None]
-        # The tubes' slack mixes thin branches near the centre, which shifts those bins by more than their noise.
-        mixed = 1 - self.counted.certain / self.counted.mass.clamp(min=1e-9)
-        worth = worth / (1 + worth * (mixed * _MIXING * curves.length[..., None]).square())
-        squares = worth * gap.square().sum(-1) / (gap.shape[-1] - 1)
-        self.weight = worth / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
-        precision, dim = series_precision(curves, curves.turn, (*PRIORS, STRAIGHT)), gap.shape[-1]
-        return average(
-            self.expand(x).penalized(x, self.barred),
-            x,
-            precision,
-            plausibility(curves, (*PRIORS, STRAIGHT)),
-            dim,
-            curves.curvature_readout(dim, 0),
-        )
-
-
-class _Mass:
-    """`density`, by Poisson regression on each bin's count."""
-
-    iterations = 8
-
-    def __init__(self, curves: Curves, grid: Grid, counted: Tally, profile: Profile) -> None:
-        self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
-        self.exposure = exposure(curves, profile.sd, len(grid.t))
-        self.weight = curves.real[..., None].to(self.basis)
-        self.barred = _too_fine(curves, curves.density[..., None], profile.sd)
-        self.start, self.loose = curves.density.flatten(1), loose_precision(curves)[1] + self.barred
-
-    def expected(self, x: Tensor) -> Tensor:
-        return (x.view_as(self.curves.density) @ self.basis.T).clamp(-50, 50).exp() * self.exposure
-
-    def expand(self, x: Tensor) -> Quadratic:
-        expected, count = self.expected(x), self.counted.mass
-        deviance = self.weight * (expected - count + torch.xlogy(count, count / expected))
-        gradient = (self.weight * (expected - count)) @ self.basis
-        hessian = self.basis.T @ ((self.weight * expected)[..., None] * self.basis)
-        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), block_diagonal(hessian))
-
-    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        expected, count = self.expected(x), self.counted.mass
-        worth = (self.counted.certain + 1) / (count + 1) * self.weight
-        squares = worth * (count - expected).square() / expected
-        self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
-        curves = replace(self.curves, density=x.view_as(self.curves.density))
-        precision = series_precision(curves, curves.density[..., None], PRIORS)
-        return average(
-            self.expand(x).penalized(x, self.barred),
-            x,
-            precision,
-            plausibility(curves, PRIORS),
-            0,
-            curves.slope_readout(0, 0),
-        )
 
 
 def _slide_to_tip(curves: Curves, counted: Tally, profile: Profile, closely: bool) -> tuple[Curves, Profile]:

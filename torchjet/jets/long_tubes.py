@@ -14,6 +14,7 @@ from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_pri
 # A network's smoothing passes for a bend in the density, so the broader priors must win by this much evidence.
 _TIGHT = tuple(Prior(amplitude, 0.2) for amplitude in (0.003, 0.012))
 _PRIORS, _HANDICAP = _TIGHT + PRIORS[2::2], 25.0
+# The allowance for unseen terms, and its cap as a multiple of the variance.
 _UNSEEN, _MOST_UNSEEN = 0.4, 8.0
 _GROWTH, _ROUNDS = 1.6, 4
 _STOPS = 40
@@ -26,9 +27,8 @@ _LEAST_REACH, _KNOWN_PAST = 2.0, 0.5
 _BREAK = 5.0
 # Precisions tried for the density's ripple, relative to the queries' noise.
 _RIPPLE_PRECISIONS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
-# A network's errors are smooth: about this many neighbouring queries share one. It also hides the fine part of
-# the ripple, whose variance is then underrated by about the second factor.
-_SHARED_ERROR, _SHARED_RIPPLE = 6.0, 6.0
+# A network's errors are smooth: about this many neighbouring queries share one.
+_SHARED_ERROR = 6.0
 
 
 def fit_long_tubes(
@@ -142,6 +142,4 @@ def _likelihood(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Quadratic:
         deviances.append(rows * squares[-1].log() + volume)
     best = torch.stack(deviances, 1).argmin(1, keepdim=True)
     variance = _SHARED_ERROR * torch.stack(squares, 1).gather(1, best)[:, 0] / rows
-    return without_ripple(_SHARED_ERROR / _SHARED_RIPPLE * point.new_tensor(_RIPPLE_PRECISIONS)[best]).scaled(
-        1 / variance
-    )
+    return without_ripple(point.new_tensor(_RIPPLE_PRECISIONS)[best]).scaled(1 / variance)
