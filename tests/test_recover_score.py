@@ -134,3 +134,13 @@ def test_a_score_may_differentiate_an_energy():
     fit = recover(score, [0.0, 0.0], 0.1)
     assert fit.count == 3 and fit.slopes.abs().max() < 0.05
     assert not fit.slopes.requires_grad
+
+
+def test_a_smooth_error_at_one_scale_is_not_read_as_a_wavy_density():
+    truth = planar_junction("regular_y")
+    exact = truth.score()
+
+    def score(x, sigma):
+        return exact(x, sigma) + 0.02 * (sigma > 0.1) * (6 * x).sin() / sigma + 0.005 * (40 * x.flip(-1)).sin() / sigma
+
+    assert errors(recover(score, truth.center, 0.08), truth).jet < 0.4

@@ -71,7 +71,7 @@ def recenter(tree: Tree, stars: Stars) -> Stars:
 
 
 def fit_points(tree: Tree, origin: Tensor, size: Tensor, curves: Curves, sd: Tensor) -> tuple[Estimate, Tensor]:
-    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also whether a branch fans out."""
+    """Refine traced curves of thickness sd (B, S), in the frames x = origin + size * y. Also `fans_out`."""
     grid, curves = _bins(_BINS, sd), curves.with_terms(curves.turn.shape[2], _DENSITY_TERMS)
     profile = _first_profile(curves, sd)
     extent = ((norm(curves.positions(grid)).amax(-1) * 1.1 + 4 * sd) * curves.real).amax(-1) * size

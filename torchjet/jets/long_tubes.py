@@ -11,9 +11,10 @@ from ..scores.query import Field
 from ..tensors import norm
 from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
 
-# A network's smoothing passes for a bend in the density, so the broader priors must win by this much evidence.
+# A network's smoothing passes for a bend in the density, and its evidence grows with the number of queries. So a
+# broader prior must explain this many times the squared residual that it leaves.
 _TIGHT = tuple(Prior(amplitude, 0.2) for amplitude in (0.003, 0.012))
-_PRIORS, _HANDICAP = _TIGHT + PRIORS[2::2], 25.0
+_PRIORS, _HANDICAP = _TIGHT + PRIORS[2::2], 6.0
 # The allowance for unseen terms, and its cap as a multiple of the variance.
 _UNSEEN, _MOST_UNSEEN = 0.4, 8.0
 _GROWTH, _ROUNDS = 1.6, 4
@@ -83,7 +84,7 @@ def _weigh_smoothness(fit: TubeFit, tubes: Tubes, reach: Tensor) -> Estimate:
     model = _likelihood(fit, tubes, reach)
     mean, loose = loose_prior(fit)
     log_weight = plausibility(curves, _PRIORS)
-    log_weight[:, len(_TIGHT) :] -= _HANDICAP
+    log_weight[:, len(_TIGHT) :] -= _HANDICAP / 2 * tubes.used.sum(-1, keepdim=True) * tubes.y.shape[2] / _SHARED_ERROR
 
     def posterior(series: Tensor, start: int, readout: Tensor) -> tuple[Tensor, Tensor]:
         others = loose.clone()
