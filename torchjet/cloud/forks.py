@@ -101,10 +101,10 @@ def _split(stars: Stars, points: _RayPoints, radius: Tensor, steady: Tensor) -> 
     r, own = points.along, points.own
     total, upper = own.sum(-1), (own * side).sum(-1)
     inner_gap, outer_gap = (gap @ gap.new_tensor([at, at * at]) for at in (0.4, 0.85))
-    fork = steady[:, None] & (upper.minimum(total - upper) >= _FORK_POINTS)
-    fork &= (inner_gap.maximum(outer_gap) > (_FORK_GAP + _FORK_CHANCE / upper.minimum(total - upper)) * noise) & (
-        inner_gap.minimum(outer_gap) > 2 * noise
-    )
+    fewer = upper.minimum(total - upper)
+    fork = steady[:, None] & (fewer >= _FORK_POINTS)
+    fork &= inner_gap.maximum(outer_gap) > (_FORK_GAP + _FORK_CHANCE / fewer) * noise
+    fork &= inner_gap.minimum(outer_gap) > 2 * noise
     # Curves that leave the centre together, at an angle; a later fork has none there.
     fork &= (gap[..., 0] > 0.03) & (gap[..., 0] < 1.5 * _CONE) & (gap[..., 1] < 3 * gap[..., 0])
     fork &= noise < 1.2 * stars.width / radius[:, None] + 0.005

@@ -26,7 +26,7 @@ _MOST_UNKNOWNS = 2000
 _ORDER_GAIN = 3.0
 # The residual expected of the next order, which weighs its prior.
 _NEXT_NOISE = 0.002
-# And so must one more branch.
+# One more branch must cut the residual this much.
 _BRANCH_GAIN = 2.0
 _MOST_ADDED = 3
 _LEAST_WEIGHT = 1e-3
@@ -66,7 +66,7 @@ def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> J
         better = unsure & (long_status == Status.OK) & ~(estimate.variance() <= longer.variance())
         estimate = blend(better, longer, estimate)
         fit = fit._replace(
-            **{name: getattr(long_fit, name).where(better, getattr(fit, name)) for name in fit._fields[1:]}
+            rms=long_fit.rms.where(better, fit.rms), converged=long_fit.converged.where(better, fit.converged)
         )
     status = fail(status, (fit.rms > _WORST_RMS) | (estimate.thickness > _WORST_THICKNESS), Status.NOT_CURVE_LIKE)
     strayed = norm(estimate.center - rays.center) > _REACH
@@ -86,7 +86,7 @@ def _rays(fit: TubeFit, status: Tensor) -> Rays:
 def _straight(rays: Rays, variance: Tensor) -> TubeFit:
     length = (_REACH + _TAIL) * (1 + variance.clamp(0, 16)).sqrt()[:, None].expand_as(rays.weights)
     curves = Curves.rays(rays.center, rays.directions, rays.weights, length).with_terms(2, 2)
-    return TubeFit(curves, variance, torch.ones_like(variance), variance == variance)
+    return TubeFit(curves, variance, torch.ones_like(variance), ~variance.isnan())
 
 
 def _settle(field: Field, rays: Rays, seed: int) -> _Stage:

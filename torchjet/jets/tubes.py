@@ -60,14 +60,14 @@ def place_tubes(
     scale = torch.ones_like(fit.rms) if scale is None else scale
     width = (fit.width.square() + scale[:, None].square() - 1).sqrt()[..., None]
     t = torch.linspace(0, 1, stops, dtype=reach.dtype, device=reach.device)
-    spine = fit.curves.with_length(reach)
-    tangents = spine.tangents(Grid.at(t))
+    spine, grid = fit.curves.with_length(reach), Grid.at(t)
+    tangents = spine.tangents(grid)
     # The grid covers the branch; the first few stops are then drawn back behind the centre.
     back = _BEHIND * width * (1 - t * reach[..., None] / (2 * _BEHIND * width)).clamp(min=0)
     draws = uniform((reach.shape[1], (stops + 1) // 2, 1, field.dim), seed, reach) - 0.5
     aside = torch.cat([draws, -draws], 2).flatten(1, 2)[:, :stops]
     aside = unit(aside - (aside * tangents).sum(-1, keepdim=True) * tangents) * _ASIDE * width[..., None]
-    y = (spine.positions(Grid.at(t)) - back[..., None] * tangents + aside).flatten(1, 2).nan_to_num(0, 0, 0)
+    y = (spine.positions(grid) - back[..., None] * tangents + aside).flatten(1, 2).nan_to_num(0, 0, 0)
     used = fit.curves.real.repeat_interleave(stops, 1) & (status <= Status.FULL_LINE)[:, None]
     y = y * used[..., None]
     target, status = finite_target(field(y, scale), status)
