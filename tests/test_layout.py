@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torchjet
 
-LAYERS = "checks tensors junction linalg tree geometry scores synthetic measures estimate tangent jets cloud"
+LAYERS = "checks tensors junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
 LAYERS += " pipeline detect files plotting learn demo cli __init__ __main__"
 
 

@@ -1,0 +1,65 @@
+"""Many polylines of different sizes in one flat array, and the nearest place on them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from ..tensors import chunks, norm
+
+# Segments are cut until the longest is at most this many times the mean, so that near middles mean near segments.
+_LONGEST_SEGMENT = 2.0
+_CANDIDATES = 12
+
+
+def nearest_rows(points: Tensor, queries: Tensor, count: int) -> Tensor:
+    """(M, at most `count`) the rows of `points` nearest to each query, nearest first. SciPy searches on the host."""
+    count = min(count, len(points))
+    tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False, compact_nodes=False)
+    rows = tree.query(queries.detach().cpu().numpy(), count, workers=torch.get_num_threads() if len(queries) > 4096 else 1)[1]
+    return torch.from_numpy(rows).view(len(queries), count).to(queries.device)
+
+
+def onto_segments(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """The share (...) of the way from start to end that is nearest to each point, and the offset (..., D) from there."""
+    step, offset = end - start, points - start
+    share = ((offset * step).sum(-1) / step.square().sum(-1).clamp(min=1e-300)).clamp(0, 1)
+    return share, offset - share[..., None] * step
+
+
+class Polylines(NamedTuple):
+    vertices: Tensor  # (n, D), line after line
+    line: Tensor  # (n,) the line of each vertex
+
+    @classmethod
+    def of(cls, paths: Sequence[Tensor]) -> "Polylines":
+        sizes = torch.tensor([len(path) for path in paths], device=paths[0].device)
+        return cls(torch.cat(list(paths)), torch.repeat_interleave(sizes))
+
+    def arc_lengths(self) -> Tensor:
+        """(n,) each vertex's distance along its line."""
+        steps = norm(self.vertices.diff(dim=0)) * (self.line.diff() == 0)
+        total = torch.nn.functional.pad(steps.cumsum(0), (1, 0))
+        return total - total[torch.searchsorted(self.line, self.line)]
+
+    def project(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The line nearest to each point (N, D), the arc length along it, and the distance."""
+        first = (self.line.diff() == 0).nonzero()[:, 0]
+        start, end, arc = self.vertices[first], self.vertices[first + 1], self.arc_lengths()[first]
+        length = norm(end - start)
+        cuts = (length / (_LONGEST_SEGMENT * length.mean()).clamp(min=1e-300)).ceil().long().clamp(min=1)
+        owner = torch.repeat_interleave(cuts)
+        rank = torch.arange(len(owner), device=cuts.device) - (cuts.cumsum(0) - cuts)[owner]
+        middles = start[owner].lerp(end[owner], ((rank.to(length) + 0.5) / cuts[owner])[:, None])
+        found = []
+        for part in chunks(len(points), 1, points.device):
+            near = owner[nearest_rows(middles, points[part], _CANDIDATES)]
+            for i in chunks(len(near), _CANDIDATES * points.shape[1], points.device):
+                share, offset = onto_segments(points[part][i, None], start[near[i]], end[near[i]])
+                distance, best = norm(offset).min(-1, keepdim=True)
+                segment, share = near[i].gather(1, best)[:, 0], share.gather(1, best)[:, 0]
+                found.append((self.line[first[segment]], arc[segment] + share * length[segment], distance[:, 0]))
+        line, along, distance = map(torch.cat, zip(*found, strict=True))
+        return line, along, distance
