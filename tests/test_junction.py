@@ -2,6 +2,7 @@ import json
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ def batch(dim=3):
     weights, status = truth.weights.clone(), torch.tensor([[0, 0], [1, 4]])
     weights[0, 1, 2] = 0
     known = {"slopes": truth.slopes, "curvatures": truth.curvatures, "slope_se": 0 * weights + 0.15}
+    known |= {"direction_se": 0 * weights + 0.02, "center_se": 0 * truth.center + 0.01, "misfit": weights[..., 1]}
     return Junction.build(truth.center, truth.directions, weights, weights[..., 0], status, **known)
 
 
@@ -34,6 +36,21 @@ def test_angles_and_table():
     assert item.angles()[2].isnan().all()
     assert ("~0" in str(item)) == bool((item.slopes[:2].abs() < 1.96 * 0.15).any())
     assert Status.ILL_CONDITIONED.remedy in str(batch()[1, 1])
+    assert item.angle_se()[0, :2].tolist() == pytest.approx([0, 0.02 * 2**0.5])
+    assert f"{math.degrees(item.angles()[0, 1]):.1f} +- 1.6" in str(item)
+
+
+def test_every_status_has_advice():
+    assert all(status.message and status.remedy for status in Status)
+
+
+def test_the_last_three_fields_are_optional():
+    found = batch()
+    short = Junction(*list(vars(found).values())[:14])
+    assert short.center_se.shape == found.center.shape and short.center_se.isnan().all()
+    assert short.misfit.shape == found.shape and short.misfit.isnan().all()
+    assert torch.equal(short.direction_se.isnan(), found.weights > 0)
+    assert Junction.cat([short[0], found[1]])[2] == found[1, 0]
 
 
 @pytest.mark.parametrize("pick", [lambda x: x, lambda x: x[0, 1], lambda x: x[0][:0], lambda x: x.to(torch.float32)])
@@ -43,6 +60,13 @@ def test_json_is_strict_and_loads_back_equal(pick, tmp_path):
     json.loads(path.read_text(), parse_constant=pytest.fail)
     assert load_junctions(path) == found
     assert load_junctions(path).center.dtype == found.center.dtype
+
+
+def test_json_of_the_first_release_loads_with_unknown_errors():
+    found = load_junctions(Path(__file__).parent / "data" / "first_release.json")
+    assert found.status.tolist() == [Status.OK, Status.TOO_FEW_POINTS]
+    assert found[0].angles()[0, 1].item() == pytest.approx(math.radians(100), abs=1e-4)
+    assert all(x.isnan().all() for x in (found.center_se, found.misfit, found[0].direction_se))
 
 
 def test_format_1_stays_readable(tmp_path):
@@ -74,6 +98,10 @@ def test_csv_has_a_row_a_branch(tmp_path):
     save_junctions(batch()[0], tmp_path / "out.csv")
     header, *rows = (line.split(",") for line in (tmp_path / "out.csv").read_text().splitlines())
     assert [float(row[header.index("slope")]) for row in rows] == batch()[0].slopes.flatten()[:5].tolist()
+    added = header[header.index("reach") + 1 :]
+    assert added[:6] == ["center_se_0", "center_se_1", "center_se_2", "misfit", "direction_se", "angle_0"]
+    assert float(rows[4][header.index("angle_0")]) == batch()[0, 1].angles()[1, 0].item()
+    assert rows[4][header.index("angle_se_2")] == ""
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

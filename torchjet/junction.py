@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     ILL_CONDITIONED = 4
     NOT_CONVERGED = 5
     NON_FINITE_SCORE = 6
+    POOR_FIT = 7
+    NO_JUNCTION_HERE = 8
 
     @property
     def message(self) -> str:
@@ -56,6 +58,14 @@ _ADVICE = {
         "the score returned NaN or infinity",
         "Check that sigma and the centre lie in the range that the score covers.",
     ),
+    Status.POOR_FIT: (
+        "curves that meet in one point do not describe the data here",
+        "Another junction or an end may be too close. Try a smaller sigma, or supply the branch count or directions.",
+    ),
+    Status.NO_JUNCTION_HERE: (
+        "the nearest structure is not at the place asked for",
+        "Check the centre, its units and the order of its coordinates, or search with find_junctions.",
+    ),
 }
 
 
@@ -64,8 +74,10 @@ def fail(status: Tensor, where: Tensor, why: Status) -> Tensor:
     return status.masked_fill(where & (status <= Status.FULL_LINE), why)
 
 
-_PER_BRANCH = ("directions", "weights", "slopes", "curvatures", "slope_se", "curvature_se", "reach")
+_PER_BRANCH = ("directions", "weights", "slopes", "curvatures", "slope_se", "curvature_se", "reach", "direction_se")
 _SHOWN_COORDINATES = 4
+# The default of the optional fields, which then become NaN of the right shape.
+_LEFT_OUT: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +101,17 @@ class Junction:
     condition: Tensor  # () condition number of the solve
     singular_value: Tensor  # () smallest singular value of the two-scale design
     status: Tensor  # () a Status value
+    center_se: Tensor = _LEFT_OUT  # (D,)
+    direction_se: Tensor = _LEFT_OUT  # (S,) rms angle to the true direction, radians
+    misfit: Tensor = _LEFT_OUT  # () the fit's residual over the most that noise may explain; above 1 is POOR_FIT
+
+    def __post_init__(self) -> None:
+        if self.center_se is _LEFT_OUT:
+            object.__setattr__(self, "center_se", torch.full_like(self.center, math.nan))
+        if self.direction_se is _LEFT_OUT:
+            object.__setattr__(self, "direction_se", self.weights.masked_fill(self.weights > 0, math.nan))
+        if self.misfit is _LEFT_OUT:
+            object.__setattr__(self, "misfit", torch.full_like(self.sigma, math.nan))
 
     @classmethod
     def build(
@@ -99,13 +122,14 @@ class Junction:
         failed = status > Status.FULL_LINE
         values = {"directions": directions, "weights": weights}
         unknown, unknowns = torch.full_like(sigma, math.nan), torch.full_like(directions, math.nan)
-        for name in ("slopes", "slope_se", "reach"):
+        for name in ("slopes", "slope_se", "reach", "direction_se"):
             values[name] = known.pop(name, unknowns[..., 0]).masked_fill(failed[..., None], math.nan)
         for name in ("curvatures", "curvature_se"):
             values[name] = known.pop(name, unknowns).masked_fill(failed[..., None, None], math.nan)
         values = {name: x.where(real if x.ndim == real.ndim else real[..., None], 0) for name, x in values.items()}
         values["thickness"] = known.pop("thickness", unknown).masked_fill(failed, math.nan)
-        values |= {name: known.pop(name, unknown) for name in ("condition", "singular_value")}
+        values["center_se"] = known.pop("center_se", unknowns[..., 0, :]).masked_fill(failed[..., None], math.nan)
+        values |= {name: known.pop(name, unknown) for name in ("condition", "singular_value", "misfit")}
         return cls(center=center, count=real.sum(-1), sigma=sigma, status=status.long(), **values, **known)
 
     @classmethod
@@ -137,6 +161,13 @@ class Junction:
         # Unlike acos of the dot product, this keeps its digits near 0 and pi.
         angle = 2 * torch.atan2((a - b).norm(dim=-1), (a + b).norm(dim=-1))
         return angle.where(real[..., :, None] & real[..., None, :], math.nan)
+
+    def angle_se(self) -> Tensor:
+        """Standard errors of `angles()`: the two directions' errors, taken as independent and in the angle's plane."""
+        real = self.weights > 0
+        error = torch.hypot(self.direction_se[..., :, None], self.direction_se[..., None, :])
+        itself = torch.eye(real.shape[-1], dtype=torch.bool, device=real.device)
+        return error.masked_fill(itself, 0).where(real[..., :, None] & real[..., None, :], math.nan)
 
     def to(self, *args: Any, **kwargs: Any) -> "Junction":
         """Move or cast, as `Tensor.to` does; `count` and `status` stay integers."""
@@ -214,19 +245,42 @@ def _table(item: Junction, title: str) -> str:
     if status > Status.FULL_LINE:
         return "\n".join(lines)
     count = int(item.count)
-    thickness = "" if item.thickness.isnan() else f", thickness {item.thickness.item():.3g}"
-    lines.append(f"  {count} {'branch' if count == 1 else 'branches'}, sigma {sigma:.3g}{thickness}")
+    facts = [f"{count} {'branch' if count == 1 else 'branches'}", f"sigma {sigma:.3g}"]
+    optional = {
+        "thickness {:.3g}": item.thickness,
+        "centre +- {:.2g}": item.center_se.norm(),
+        "misfit {:.2g}": item.misfit,
+    }
+    facts += [text.format(value.item()) for text, value in optional.items() if not value.isnan()]
+    lines.append("  " + ", ".join(facts))
     rows = [["branch", "direction", "weight", "slope", "|curvature|", "reach"]]
     for j in range(count):
         slope = _estimate(item.slopes[j].item(), item.slope_se[j].item(), "+.3g")
         bend = _estimate(item.curvatures[j].norm().item(), item.curvature_se[j].norm().item(), ".3g")
         reach = "-" if item.reach[j].isnan() else f"{item.reach[j].item():.3g}"
         rows.append([str(j), _vector(item.directions[j], "+.3f"), f"{item.weights[j].item():.3f}", slope, bend, reach])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines += _aligned(rows) + _angle_table(item)
     if any("~0" in line for line in lines):
         lines.append("  +- is one standard error; ~0 marks a value that cannot be told from zero")
     return "\n".join(lines)
+
+
+def _angle_table(item: Junction) -> list[str]:
+    """The lower triangle of the angles between the branches."""
+    count = int(item.count)
+    if count < 2:
+        return []
+    angles, errors = item.angles().rad2deg().tolist(), item.angle_se().rad2deg().tolist()
+    rows = [["angle (degrees)", *(f"to {j}" for j in range(count - 1))]]
+    for i in range(1, count):
+        cells = [_estimate(angles[i][j], errors[i][j], ".1f") for j in range(i)]
+        rows.append([f"from {i}", *cells, *[""] * (count - 1 - i)])
+    return _aligned(rows)
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _vector(x: Tensor, spec: str) -> str:

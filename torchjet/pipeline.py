@@ -12,10 +12,9 @@ from .cloud.forks import split_forks
 from .cloud.prepare import prepare
 from .cloud.survey import RADIUS_IN_SIGMA, survey
 from .jets.published import first_stage, second_stage
-from .jets.score_fit import fit_score
+from .jets.recover import recover_from_score
 from .junction import Junction, Status, fail
 from .scores.query import Field
-from .tangent.blind import find_ridges
 from .tangent.rays import Rays
 from .tensors import unit
 
@@ -49,7 +48,7 @@ def recover(
     if not center.shape[:-1].numel():
         return Junction.empty(center).reshape(center.shape[:-1])
     if points is None:
-        found = _from_score(Field.around(source, center, sigma), given, branches, refine, seed)
+        found = recover_from_score(Field.around(source, center, sigma), given, branches, refine, seed)
     else:
         found = _from_points(points, center, sigma, given, branches, refine)
     found = found.trimmed() if given is not None else found.heaviest_first().trimmed()
@@ -66,16 +65,6 @@ def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: 
     if branches is not None:
         require((w > 0).sum(-1) == branches, f"branches={branches} must equal the number of directions given")
     return Rays(0 * v[:, 0].double(), v.double(), w.double(), torch.zeros_like(w[:, 0], dtype=torch.long))
-
-
-@torch.no_grad()
-def _from_score(field: Field, given: Rays | None, branches: int | None, refine: bool, seed: int) -> Junction:
-    if not refine:
-        return second_stage(field, first_stage(field, None, branches, seed) if given is None else given)
-    if given is not None:
-        return fit_score(field, given, (given.weights > 0).sum(-1), seed)
-    rays = find_ridges(field, seed).strongest_first(branches)
-    return fit_score(field, rays, None if branches is None else torch.full_like(rays.status, branches), seed)
 
 
 @torch.no_grad()

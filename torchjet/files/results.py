@@ -12,8 +12,9 @@ from ..junction import Junction, Status
 from .atomic import replacing, write_csv
 
 FORMAT = 1
-_JUNCTION_KEYS = ("sigma", "thickness", "condition", "singular_value")
-_BRANCH_KEYS = {
+_SCALE_KEYS = ("sigma", "thickness", "condition", "singular_value")
+_JUNCTION_KEYS = (*_SCALE_KEYS, "misfit")
+_JET_KEYS = {
     "direction": "directions",
     "weight": "weights",
     "slope": "slopes",
@@ -22,6 +23,9 @@ _BRANCH_KEYS = {
     "curvature_se": "curvature_se",
     "reach": "reach",
 }
+_BRANCH_KEYS = _JET_KEYS | {"direction_se": "direction_se"}
+# From a branch to each branch of its junction, in radians. They follow from the directions, and are not read back.
+_ANGLE_KEYS = ("angle", "angle_se")
 _VECTORS = ("direction", "curvature", "curvature_se")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -55,9 +59,13 @@ def to_json(junctions: Junction, source: dict[str, Any] | None = None) -> str:
 def save_csv(junctions: Junction, path: PathLike) -> None:
     """A junction without branches still gets one row, for its status."""
     axes = range(junctions.center.shape[-1])
-    header = ["junction", "status", *(f"center_{d}" for d in axes), *_JUNCTION_KEYS, "branch"]
-    for key in _BRANCH_KEYS:
+    header = ["junction", "status", *(f"center_{d}" for d in axes), *_SCALE_KEYS, "branch"]
+    for key in _JET_KEYS:
         header += [f"{key}_{d}" for d in axes] if key in _VECTORS else [key]
+    # Columns are only ever added at the end, for readers that go by position.
+    others = range(junctions.trimmed().weights.shape[-1])
+    header += [*(f"center_se_{d}" for d in axes), "misfit", "direction_se"]
+    header += [f"{key}_{j}" for key in _ANGLE_KEYS for j in others]
     rows = []
     for i, record in enumerate(_records(junctions)):
         branches = [{"branch": j, **branch} for j, branch in enumerate(record.pop("branches"))]
@@ -96,6 +104,7 @@ def _from_document(document: dict[str, Any]) -> Junction:
         fields[name] = tensor([row + [zero] * (slots - len(row)) for row in rows], *shape)
     return Junction(
         center=tensor([record["center"] for record in records], dim),
+        center_se=tensor([record.get("center_se", [None] * dim) for record in records], dim),
         count=torch.tensor(counts, dtype=torch.long),
         status=torch.tensor([Status[record["status"].upper()] for record in records], dtype=torch.long),
         **fields,
@@ -103,17 +112,22 @@ def _from_document(document: dict[str, Any]) -> Junction:
 
 
 def _records(junctions: Junction) -> list[dict[str, Any]]:
-    lists = {name: _swapped(x.tolist(), None) for name, x in vars(junctions.reshape((-1,))).items()}
+    flat = junctions.reshape((-1,))
+    tensors = vars(flat) | {"angle": flat.angles(), "angle_se": flat.angle_se()}
+    lists = {name: _swapped(x.tolist(), None) for name, x in tensors.items()}
     return [
         {
             "center": lists["center"][i],
+            "center_se": lists["center_se"][i],
             "status": Status(status).name.lower(),
             **{key: lists[key][i] for key in _JUNCTION_KEYS},
             "branches": [
-                {key: lists[name][i][j] for key, name in _BRANCH_KEYS.items()} for j in range(lists["count"][i])
+                {key: lists[name][i][j] for key, name in _BRANCH_KEYS.items()}
+                | {key: lists[key][i][j][:count] for key in _ANGLE_KEYS}
+                for j in range(count)
             ],
         }
-        for i, status in enumerate(lists["status"])
+        for i, (status, count) in enumerate(zip(lists["status"], lists["count"], strict=True))
     ]
 
 
