@@ -8,6 +8,7 @@ from .junction import Junction, Status
 from .pipeline import recover
 from .plotting import plot
 from .scores.adapters import from_model
+from .scores.conventions import check_model
 from .scores.kde import KDEScore
 from .scores.network import load_score
 
@@ -15,6 +16,7 @@ __all__ = [
     "Junction",
     "KDEScore",
     "Status",
+    "check_model",
     "find_junctions",
     "from_model",
     "load_junctions",

@@ -1,24 +1,28 @@
+import functools
+import warnings
+
 import diffusers
 import pytest
 import torch
 from torch.testing import assert_close
 
-from torchjet import from_model, recover, solve_jets
-from torchjet.measures import errors
+from torchjet import check_model, from_model, recover, solve_jets
+from torchjet.measures import errors, scale_inconsistency
 from torchjet.synthetic import random_junction
 
 TRUTH = random_junction(4, 3)
 SCORE = TRUTH.score()
 X = TRUTH.sample(9, 0.1)
+POINTS = TRUTH.sample(500)
 
 
-def disguise(output, signal_and_noise):
+def disguise(output, signal_and_noise, score=SCORE):
     """The ideal model of z = a * data + b * noise, where (a, b) = signal_and_noise(time)."""
 
     def model(z, time):
         a, b = (c.double().view(-1, 1) for c in signal_and_noise(time))
         flat = z.double().flatten(1)
-        data = flat / a + (b / a) ** 2 * SCORE(flat / a, b / a)
+        data = flat / a + (b / a) ** 2 * score(flat / a, (b / a).clamp(min=0.005))
         noise = (flat - a * data) / b
         outputs = {"score": -noise / b, "noise": noise, "denoiser": data, "v": a * noise - b * data}
         return (outputs | {"flow": noise - data, "flow_reversed": data - noise})[output].view_as(z).to(z)
@@ -71,6 +75,22 @@ def test_flow_and_edm_schedulers():
         return (x + sigma**2 * SCORE(x, sigma) - 0.25 / total * x) * total.sqrt() / (0.5 * sigma)
 
     assert_close(from_model(raw, schedule=diffusers.EDMEulerScheduler())(X, 0.1), SCORE(X, 0.1))
+    in_a_tuple = from_model(lambda z, time: (raw(z, time),), schedule=diffusers.EDMEulerScheduler())
+    assert_close(in_a_tuple(X, 0.1), SCORE(X, 0.1))
+    assert check_model(in_a_tuple, POINTS)
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+def test_a_flow_scheduler_steps_to_the_point_that_we_denoise_to(inverted):
+    scheduler = diffusers.FlowMatchEulerDiscreteScheduler(invert_sigmas=inverted)
+    scheduler.set_timesteps(sigmas=[0.2])
+
+    def model(z, time):
+        return (z + time.view(-1, 1) / 300).sin()
+
+    z, time = 0.8 * X.float(), scheduler.timesteps[0]
+    want = scheduler.step(model(z, time), time, z).prev_sample
+    assert_close((X + 0.25**2 * from_model(model, schedule=scheduler)(X, 0.25)).float(), want)
 
 
 def test_a_real_unet_denoises_as_its_scheduler_says():
@@ -96,8 +116,122 @@ def test_the_graph_is_kept_only_on_request():
 def test_recovery_through_half_precision_and_listed_levels():
     levels = torch.logspace(0, -2, 30, dtype=torch.float64)
     model = disguise("noise", lambda i: (0 * levels[i] + 1, levels[i]))
-    fit = recover(from_model(model, "noise", sigmas=levels, dtype=torch.float16), TRUTH.center, 0.08)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too fine")
+        fit = recover(from_model(model, "noise", sigmas=levels, dtype=torch.float16), TRUTH.center, 0.08)
     assert errors(fit, TRUTH).jet < 0.1
+
+
+def test_rounding_is_allowed_for_and_warned_of():
+    truth = random_junction(16, 3)
+    model = disguise("noise", CONTINUOUS["ve"], truth.score())
+    score = from_model(model, "noise", dtype=torch.float16)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        score(truth.center, 0.3)
+    with pytest.warns(UserWarning, match="too fine for torch.float16") as caught:
+        fit = solve_jets(score, truth.center, 0.02, truth.directions, truth.weights)
+    assert len(caught) == 1 and errors(fit, truth).jet < 0.2
+
+
+def test_a_half_output_from_a_wide_input_is_warned_of_too():
+    with pytest.warns(UserWarning, match="too fine for torch.bfloat16"):
+        from_model(lambda z, t: z.bfloat16(), "denoiser")(X, 0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+@pytest.mark.parametrize("hiding", ["lambda", "partial", "tensor"])
+def test_hidden_weights_set_the_input_type(hiding, dtype):
+    layer = torch.nn.Linear(4, 4, bias=False, dtype=dtype)
+    weight = layer.weight.detach()
+    models = {"lambda": lambda z, t: layer(z), "tensor": lambda z, t: z @ weight.T}
+    models["partial"] = functools.partial(lambda z, t, net: net(z), net=layer)
+    assert_close(from_model(models[hiding], "score")(X, 2.0), X @ weight.double().T, atol=0.01, rtol=0)
+
+
+def test_the_input_goes_to_the_device_that_is_given_or_that_hidden_weights_are_on():
+    weight, seen = torch.ones(4, device="meta"), []
+
+    def model(z, time):
+        seen.append((z * weight).device.type + time.device.type)
+        return torch.zeros(z.shape)
+
+    for options in ({}, {"device": "meta"}):
+        assert from_model(model, "score", **options)(X, 0.1).device == X.device
+    assert set(seen) == {"metameta"}
+
+
+def test_a_models_own_error_comes_through():
+    layer = torch.nn.Linear(3, 3)
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        from_model(lambda z, t: layer(z), "score")(X, 0.1)
+
+
+@pytest.mark.parametrize("kind", [torch.nn.Dropout(0.05), torch.nn.BatchNorm1d(4)])
+def test_a_model_in_training_mode_is_warned_of(kind):
+    torch.manual_seed(0)
+    kind.double().train()
+    with pytest.warns(UserWarning, match="output is random"):
+        from_model(lambda z, t: kind(z[:, :, None].expand(-1, -1, 20)).mean(-1), "noise")(X, 0.1)
+    kind.eval()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        from_model(lambda z, t: kind(z), "noise")(X, 0.1)
+
+
+def test_tf32_is_off_during_a_call_only():
+    def switches():
+        return torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+
+    seen = []
+    torch.set_float32_matmul_precision("high")
+    try:
+        from_model(lambda z, t: seen.append(switches()) or z, "score")(X, 0.1)
+        assert set(seen) == {("highest", False)} and switches() == ("high", True)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+LINEAR = diffusers.DDPMScheduler().alphas_cumprod.double()
+COSINE = diffusers.DDPMScheduler(beta_schedule="squaredcos_cap_v2").alphas_cumprod.double()
+
+
+def stepped(output, alphas):
+    return disguise(output, lambda t: (alphas[t].sqrt(), (1 - alphas[t]).sqrt()))
+
+
+@pytest.mark.parametrize(
+    ("model", "output", "schedule", "better"),
+    [
+        (stepped("noise", LINEAR), "v", LINEAR, 'output="noise" with the same schedule'),
+        (stepped("noise", COSINE), "noise", LINEAR, "squaredcos_cap_v2"),
+        (stepped("v", LINEAR), "v", LINEAR.flip(0), "reverse order"),
+        (disguise("flow", lambda t: (1 - t / 1000, t / 1000)), "flow", "flow", "1000 * s / (1 + s)"),
+    ],
+)
+def test_the_check_names_the_better_setting(model, output, schedule, better):
+    check = check_model(from_model(model, output, schedule=schedule), POINTS, [0.05, 0.2, 0.5])
+    assert not check and better in check.better and better in str(check)
+    sigma = check.score.snap(0.1)
+    assert_close(check.score(X, sigma), SCORE(X, sigma), atol=0.02, rtol=0)
+
+
+def test_the_check_passes_a_right_setting_and_doubts_an_unknown_one():
+    assert check_model(from_model(stepped("noise", LINEAR), "noise", schedule=LINEAR), POINTS.view(-1, 2, 2))
+    check = check_model(from_model(lambda z, t: -0.5 * t[:, None] * SCORE(z, t[:, None]), "noise"), POINTS, [0.3])
+    assert not check and "wrong size" in str(check)
+    with pytest.raises(ValueError, match="from_model"):
+        check_model(SCORE, POINTS)
+    with pytest.raises(ValueError, match="4 values"):
+        check_model(from_model(SCORE, "score", shape=(4,)), POINTS[:, :3])
+
+
+@pytest.mark.parametrize("sigma", [0.001, 0.1])
+def test_scale_inconsistency_on_a_discrete_schedule(sigma):
+    model = stepped("noise", LINEAR)
+    x = TRUTH.sample(9, max(sigma, 0.01))
+    assert scale_inconsistency(from_model(model, "noise", schedule=LINEAR), x, sigma) < 0.02
+    assert scale_inconsistency(from_model(model, "noise", schedule=COSINE), x, sigma) > 0.1
 
 
 @pytest.mark.parametrize(
@@ -107,6 +241,8 @@ def test_recovery_through_half_precision_and_listed_levels():
         ({"output": "v", "schedule": "ve"}, "needs a 'vp' schedule"),
         ({"output": "noise", "schedule": [3.0, 2.0]}, r"\[0, 1\]"),
         ({"output": "noise", "shape": (3,)}, "x must have shape"),
+        ({"output": "noise", "device": "abacus"}, "device must be"),
+        ({"output": "noise", "dtype": torch.long}, "dtype must be"),
         ({"output": "noise"}, "input's shape"),
     ],
 )

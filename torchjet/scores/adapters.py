@@ -1,19 +1,21 @@
 """Somebody's diffusion or flow model as a score."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import as_count, as_tensor, require
+from .calling import ModelCaller
 from .query import as_query
-from .schedules import NAMED, Schedule, from_alphas, from_scheduler
+from .schedules import NAMED, SAME_LEVEL, Schedule, from_alphas, from_scheduler
 
 # The score of x = data + sigma * noise, from the output o of a model that was given a * x.
-_SCORES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
+SCORES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "score": lambda o, x, sigma, a: a * o,
     "noise": lambda o, x, sigma, a: -o / sigma,
     "denoiser": lambda o, x, sigma, a: (o - x) / sigma.square(),
@@ -21,72 +23,87 @@ _SCORES: dict[str, Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]] = {
     "flow": lambda o, x, sigma, a: -a * (x + o) / sigma,
     "flow_reversed": lambda o, x, sigma, a: -a * (x - o) / sigma,
 }
-_NEEDS_SCALING = {"v": "vp", "flow": "flow", "flow_reversed": "flow"}
-# A sigma this near a level of the schedule is that level, give or take float32 rounding.
-_SAME_LEVEL = 1e-5
+NEEDS_SCALING = {"v": "vp", "flow": "flow", "flow_reversed": "flow"}
 _VALUES_PER_CALL = 2**17
+# A jet moves the denoised point by about a hundredth of sigma, so rounding should stay well under that.
+_MOST_ROUNDING = 0.002
 
 
 @dataclass(frozen=True)
 class ModelScore:
     """What `from_model` returns."""
 
-    model: Callable[..., Any]
+    caller: ModelCaller
     schedule: Schedule
     output: str
-    shape: tuple[int, ...] | None
-    dtype: torch.dtype | None
     chunk: int | None
-    differentiable: bool
+    _warned_of: set[torch.dtype] = field(default_factory=set, repr=False, compare=False)
 
-    def snap(self, sigma: Tensor) -> Tensor:
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self.caller.model
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return self.caller.shape
+
+    def snap(self, sigma: Any) -> Tensor:
         """The first level at or above sigma that the schedule offers, or its largest."""
-        return sigma if self.schedule.sigmas is None else self._levels(sigma)[0].to(sigma)
+        sigma = sigma if isinstance(sigma, Tensor) else as_tensor(sigma, "sigma")
+        return sigma if self.schedule.sigmas is None else self.schedule.levels(sigma)[0].to(sigma)
 
     def __call__(self, x: Any, sigma: Any) -> Tensor:
         x, sigma = as_query(x, sigma, None if self.shape is None else math.prod(self.shape))
-        flat, sigma, time = x.reshape(-1, x.shape[-1]).double(), sigma.reshape(-1), None
+        flat, sigma = x.reshape(-1, x.shape[-1]), sigma.reshape(-1, 1)
         if self.schedule.sigmas is not None:
-            level, time = self._levels(sigma)
-            off = (level / sigma - 1).abs() > _SAME_LEVEL
+            level = self.snap(sigma)
+            off = (level / sigma - 1).abs() > SAME_LEVEL
             if bool(off.any()):
                 nearby = f"such as {level[off][0]:.8g}, got {sigma[off][0]:.8g}"
                 raise ValueError(f"sigma must be a level of the schedule, {nearby}; see .snap()")
             sigma = level
-        if self.schedule.time is not None:
-            time = self.schedule.time(sigma)
-        assert time is not None
-        gain = self.schedule.gain(sigma)[:, None]
+        (score,), seen = self.readings(flat, sigma, [self.output])
+        if len(flat):
+            score = self._allow_for_rounding(score, flat, seen, sigma)
+        return score.reshape(x.shape).to(x)
+
+    def readings(self, x: Tensor, sigma: Tensor, outputs: Sequence[str]) -> tuple[list[Tensor], Tensor]:
+        """One pass at x (M, D) and offered levels (M, 1): its score as each of `outputs`, and x as it was rounded."""
+        schedule, gain = self.schedule, self.schedule.gain(sigma)
+        time = schedule.levels(sigma[:, 0])[1] if schedule.time is None else schedule.time(sigma[:, 0])
         rows = self.chunk or max(1, _VALUES_PER_CALL // x.shape[-1])
-        output = torch.cat(
-            [self._run(*part, x.dtype) for part in zip((gain * flat).split(rows), time.split(rows), strict=True)]
-        )
-        return _SCORES[self.output](output, flat, sigma[:, None], gain).reshape(x.shape).to(x)
+        parts = zip((gain * x).split(rows), time.split(rows), strict=True)
+        result, given = map(torch.cat, zip(*(self.caller(*part, x.dtype) for part in parts), strict=True))
+        seen = given / gain
+        if schedule.preconditioner is not None:
+            result = schedule.preconditioner.precondition_outputs(seen, result, sigma)
+        # The model answered for the rounded point. Across a curve both points have the same denoised image, so the
+        # score is the way from x itself to that image.
+        rounding = (seen - x).detach() / sigma.square()
+        return [SCORES[output](result, seen, sigma, gain) + rounding for output in outputs], seen.detach()
 
-    def _levels(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        assert self.schedule.sigmas is not None
-        levels, steps = self.schedule.sigmas.to(sigma.device).nan_to_num(posinf=0).sort()
-        place = torch.searchsorted(levels, sigma.double().contiguous() * (1 - _SAME_LEVEL)).clamp(max=len(levels) - 1)
-        return levels[place], steps[place]
-
-    def _run(self, z: Tensor, time: Tensor, query_dtype: torch.dtype) -> Tensor:
-        weights = self.model.parameters() if isinstance(self.model, torch.nn.Module) else []
-        first = next((weight for weight in weights if weight.is_floating_point()), None)
-        dtype = self.dtype or (query_dtype if first is None else first.dtype)
-        given = z.reshape(len(z), *(self.shape or z.shape[1:])).to(z.device if first is None else first.device, dtype)
-        # Half precision would round the time by more than a step.
-        time = time.to(torch.promote_types(dtype, torch.float32)) if time.is_floating_point() else time
-        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
-            result = self.model(given, time.to(given.device))
-        result = result if isinstance(result, Tensor) else getattr(result, "sample", result)
-        result = result[0] if isinstance(result, tuple | list) else result
-        if isinstance(result, Tensor) and result.ndim > 2 and result.shape[1] == 2 * given.shape[1]:
-            # A model that learns its variance appends it along the channels.
-            result = result[:, : given.shape[1]]
-        if not isinstance(result, Tensor) or result.shape != given.shape:
-            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(f"model must return a tensor of its input's shape {tuple(given.shape)}, got {got}")
-        return result.reshape(z.shape).to(z)
+    def _allow_for_rounding(self, score: Tensor, x: Tensor, seen: Tensor, sigma: Tensor) -> Tensor:
+        dtype = self.caller.coarsest
+        # Rounding errors are uniform within a spacing, which is 0.5 to 1 eps of the value.
+        rounding = 0.75 * torch.finfo(dtype).eps / math.sqrt(12) * seen.square().mean(-1).sqrt().nanmean()
+        least, finest = torch.stack([rounding / _MOST_ROUNDING, sigma.detach().min()]).tolist()
+        if not finest < least:
+            return score
+        if dtype not in self._warned_of:
+            self._warned_of.add(dtype)
+            warnings.warn(
+                f"sigma {finest:.3g} is too fine for {dtype}: its rounding can pass for slope and curvature. Use a"
+                f" sigma of {least:.2g} or more, or run the model in float{64 if dtype == torch.float32 else 32}",
+                stacklevel=3,
+            )
+        if self.caller.input_dtype.itemsize >= x.dtype.itemsize:
+            return score
+        # What is left is the rounding along the curve. x lies between the rounded point and one `stride` times as far
+        # the other way, so interpolate. This stride balances the new point's own rounding against the score's bend.
+        stride = (sigma.detach() / rounding).sqrt().clamp(min=2)
+        beyond = (x + (stride - 1) * (x.detach() - seen)).to(x.dtype)
+        (far,), _ = self.readings(beyond, sigma, [self.output])
+        return score.lerp(far + (beyond - x).detach() / sigma.square(), 1 / stride)
 
 
 def from_model(
@@ -100,6 +117,7 @@ def from_model(
     dtype: torch.dtype | None = None,
     chunk: int | None = None,
     differentiable: bool = False,
+    device: torch.device | str | None = None,
 ) -> ModelScore:
     """A score from `model(input, time)`, where input is (M, *shape) and time is (M,).
 
@@ -108,28 +126,37 @@ def from_model(
         knows the output. By default, the one that the output implies, else "ve".
     sigmas: the only noise levels that the model knows; it is then called with their index.
     time: maps sigma to the model's second argument, in place of the schedule's own.
-    dtype, chunk: the model's input type (by default that of its weights), and the most rows in one call.
+    dtype, device: of the model's input; by default those of its weights, also behind a lambda.
+    chunk: the most rows in one call.
     differentiable: keep the model's graph, at the cost of its memory, so that a jet error can train it.
+
+    A wrong setting gives wrong geometry and no error: `check_model` tests it on some data points.
     """
     if not callable(model):
         raise ValueError(f"model must be callable as model(input, time), got {type(model).__name__}")
-    if hasattr(schedule, "precondition_outputs"):
-        model, schedule, output = _Preconditioned(model, schedule), "ve", "denoiser"
     plan = _schedule(schedule, output)
-    output = output or plan.output
-    if output not in _SCORES:
-        raise ValueError(f"output must be one of {', '.join(_SCORES)}, got {output!r}")
-    if _NEEDS_SCALING.get(output, plan.scaling) != plan.scaling:
-        raise ValueError(f"output {output!r} needs a {_NEEDS_SCALING[output]!r} schedule, got a {plan.scaling!r} one")
+    output = output if output and plan.preconditioner is None else plan.output
+    if output not in SCORES:
+        raise ValueError(f"output must be one of {', '.join(SCORES)}, got {output!r}")
+    if NEEDS_SCALING.get(output, plan.scaling) != plan.scaling:
+        raise ValueError(f"output {output!r} needs a {NEEDS_SCALING[output]!r} schedule, got a {plan.scaling!r} one")
     if sigmas is not None:
         levels = as_tensor(sigmas, "sigmas").double().flatten()
         require(levels >= 0, "sigmas must be >= 0, got a negative one")
         plan = plan._replace(sigmas=levels, time=None)
     plan = plan if time is None else plan._replace(time=time)
     sizes = None if shape is None else tuple(as_count(size, "each size in shape") for size in shape)
-    return ModelScore(
-        model, plan, output, sizes, dtype, None if chunk is None else as_count(chunk, "chunk"), differentiable
-    )
+    if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise ValueError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
+    caller = ModelCaller(model, sizes, dtype, _device(device), differentiable)
+    return ModelScore(caller, plan, output, None if chunk is None else as_count(chunk, "chunk"))
+
+
+def _device(device: torch.device | str | None) -> torch.device | None:
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f"device must be one that this torch can use, got {device!r}: {error}") from None
 
 
 def _schedule(schedule: Any, output: str | None) -> Schedule:
@@ -142,18 +169,3 @@ def _schedule(schedule: Any, output: str | None) -> Schedule:
             )
         return NAMED[schedule]
     return from_scheduler(schedule) if hasattr(schedule, "config") else from_alphas(schedule)
-
-
-class _Preconditioned(torch.nn.Module):
-    """The denoiser that a diffusers EDM scheduler builds around a raw network."""
-
-    def __init__(self, network: Callable[..., Any], scheduler: Any) -> None:
-        super().__init__()
-        self.network, self.scheduler = network, scheduler
-
-    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        spread = sigma.view(-1, *[1] * (x.ndim - 1))
-        raw = self.network(
-            self.scheduler.precondition_inputs(x, spread).to(x), self.scheduler.precondition_noise(sigma)
-        )
-        return self.scheduler.precondition_outputs(x, getattr(raw, "sample", raw), spread)

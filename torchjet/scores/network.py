@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..checks import PathLike
 from ..tensors import chunks
+from .calling import full_float32
 from .query import as_query
 
 CHECKPOINT_FORMAT = 1
@@ -22,8 +23,7 @@ class ScoreNetwork(nn.Module):
 
     def __init__(self, dim: int, width: int, blocks: int, frequencies: int, max_frequency: float) -> None:
         super().__init__()
-        self.frequencies: Tensor
-        self.register_buffer("frequencies", torch.logspace(0, math.log10(max_frequency), frequencies), persistent=False)
+        self.frequencies, self.decades = frequencies, math.log10(max_frequency)
         self.first = nn.Linear(dim + 2 * frequencies, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)) for _ in range(blocks)
@@ -32,8 +32,9 @@ class ScoreNetwork(nn.Module):
 
     def forward(self, z: Tensor, sigma: Tensor) -> Tensor:
         """z is (M, D); sigma (M, 1) is in units of the training radius."""
-        phase = sigma.log() * self.frequencies
-        hidden = self.first(torch.cat([z, phase.sin(), phase.cos()], -1))
+        # Not a buffer, which training in half precision would round, and the float32 average of the weights not.
+        phase = sigma.log() * torch.logspace(0, self.decades, self.frequencies, dtype=sigma.dtype, device=sigma.device)
+        hidden = self.first(torch.cat([z, phase.sin(), phase.cos()], -1).to(self.first.weight.dtype))
         for block in self.blocks:
             hidden = hidden + block(hidden)
         return self.last(hidden)
@@ -61,7 +62,8 @@ class NetworkScore:
             )
         z = ((x - sigma.new_tensor(self.center)) / sigma).reshape(-1, x.shape[-1]).float()
         scale, network = (sigma / self.radius).reshape(-1, 1).float(), self.network.to(x.device)
-        parts = [network(z[part], scale[part]) for part in chunks(len(z), network.first.out_features, x.device)]
+        with full_float32():
+            parts = [network(z[part], scale[part]) for part in chunks(len(z), network.first.out_features, x.device)]
         return (torch.cat(parts).reshape(x.shape) / sigma).to(x)
 
 

@@ -1,0 +1,143 @@
+"""Calling somebody's model: on its own device and type, without TF32, and with an eye on randomness."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_ROWS_REPEATED = 4
+# Another batch size may pick another kernel. Beyond this share of the output, or this many roundings, it is no kernel.
+_KERNEL_SPREAD, _KERNEL_ROUNDINGS = 1e-4, 8
+
+
+class ModelCaller:
+    """`model(input, time)` on flat rows. What `dtype` and `device` leave open follows the weights, else the query."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        shape: tuple[int, ...] | None,
+        dtype: torch.dtype | None,
+        device: torch.device | None,
+        differentiable: bool,
+    ) -> None:
+        self.model, self.shape, self.dtype, self.device = model, shape, dtype, device
+        self.differentiable = differentiable
+        # Of the last call: the input's type, and the coarser of that and the output's.
+        self.input_dtype = self.coarsest = torch.float64
+        self._hidden_weight: Tensor | None = None
+        self._repeated = False
+
+    def __call__(self, z: Tensor, time: Tensor, query_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The output for z (M, D), and z as the model got it, after rounding. Both are like z."""
+        given, time_given = self._placed(z, time, query_dtype)
+        try:
+            result = self._run(given, time_given)
+        except RuntimeError:
+            # A lambda hides its weights, but the operation that refused our input shows them.
+            self._hidden_weight = _refusing_weight(lambda: self._run(given, time_given), given)
+            moved, time_given = self._placed(z, time, query_dtype)
+            if (moved.dtype, moved.device) == (given.dtype, given.device):
+                raise
+            given, result = moved, self._run(moved, time_given)
+        if not self._repeated and len(z):
+            self._repeated = True
+            self._warn_if_random(*self._placed(z[:_ROWS_REPEATED], time[:_ROWS_REPEATED], query_dtype), result)
+        self.input_dtype = given.dtype
+        self.coarsest = max(given.dtype, result.dtype, key=lambda dtype: torch.finfo(dtype).eps)
+        return result.reshape(z.shape).to(z.device).to(z.dtype), z.to(given.dtype).to(z.dtype)
+
+    def _placed(self, z: Tensor, time: Tensor, query_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        weights = self.model.parameters() if isinstance(self.model, torch.nn.Module) else []
+        weight = next((weight for weight in weights if weight.is_floating_point()), self._hidden_weight)
+        dtype = self.dtype or (query_dtype if weight is None else weight.dtype)
+        device = self.device or (z.device if weight is None else weight.device)
+        # Half precision would round the time by more than a step.
+        time = time.to(torch.promote_types(dtype, torch.float32)) if time.is_floating_point() else time
+        # A copy, since a model may write to its input.
+        return z.reshape(len(z), *(self.shape or z.shape[1:])).to(device, dtype, copy=True), time.to(device)
+
+    def _run(self, given: Tensor, time: Tensor) -> Tensor:
+        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()), full_float32():
+            result = self.model(given, time)
+        result = result if isinstance(result, Tensor) else getattr(result, "sample", result)
+        result = result[0] if isinstance(result, tuple | list) else result
+        if isinstance(result, Tensor) and result.ndim > 2 and result.shape[1] == 2 * given.shape[1]:
+            # A model that learns its variance appends it along the channels.
+            result = result[:, : given.shape[1]]
+        if not isinstance(result, Tensor) or result.shape != given.shape:
+            got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"model must return a tensor of its input's shape {tuple(given.shape)}, got {got}")
+        if not result.is_floating_point():
+            raise ValueError(f"model must return floating-point numbers, got {result.dtype}")
+        # A compiled model may hand out the same buffer on its next call.
+        return result.clone()
+
+    def _warn_if_random(self, given: Tensor, time: Tensor, result: Tensor) -> None:
+        """A few rows again, without the rest of their batch, which also catches batch norm in training mode."""
+        first = result[: len(given)].detach().float()
+        change = float((self._run(given, time).detach().float() - first).square().mean().sqrt())
+        size = float(result.detach().float().square().mean().sqrt())
+        if change > size * max(_KERNEL_SPREAD, _KERNEL_ROUNDINGS * torch.finfo(result.dtype).eps):
+            warnings.warn(
+                f"the model's output is random: on the same input it changed by {change:.2g}, at a size of {size:.2g}."
+                " Call model.eval() to turn off dropout and batch statistics; their noise would pass for geometry",
+                stacklevel=2,
+            )
+
+
+class _LastOperands(TorchFunctionMode):
+    """Keeps the floating-point operands of an operation that fails."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operands: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError:
+            given = [*args, *(kwargs or {}).values()]
+            flat = [x for item in given for x in (item if isinstance(item, list | tuple) else [item])]
+            self.operands = [x for x in flat if isinstance(x, Tensor) and x.is_floating_point()]
+            raise
+
+
+def _refusing_weight(call: Callable[[], Tensor], given: Tensor) -> Tensor:
+    """A tensor of the type and device that the failing `call` wanted in place of `given`."""
+    with _LastOperands() as watch, suppress(RuntimeError):
+        call()
+    others = [x for x in watch.operands if (x.dtype, x.device) != (given.dtype, given.device)]
+    # TorchScript shows no operands, and is nearly always float32.
+    unseen = given.new_empty(0, dtype=given.dtype if watch.operands else torch.float32)
+    return max(others, key=lambda x: isinstance(x, torch.nn.Parameter), default=unseen)
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """Turns off TF32, which cuDNN uses by default and which keeps no more digits than float16."""
+    backends: Any = torch.backends
+    with ExitStack() as undo:
+        try:
+            matmul, convolution = torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+        except RuntimeError:
+            # Torch refuses to read its older switches once the program has used the newer ones.
+            cudnn, mkldnn = backends.cudnn, backends.mkldnn
+            for switch in (backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv):
+                undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        else:
+            if matmul != "highest":
+                # The older switch also sets the CPU's precision, which the program may have left alone.
+                if cpu := getattr(backends.mkldnn, "matmul", None):
+                    undo.callback(setattr, cpu, "fp32_precision", cpu.fp32_precision)
+                undo.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+            if convolution:
+                undo.callback(setattr, backends.cudnn, "allow_tf32", True)
+                backends.cudnn.allow_tf32 = False
+        yield

@@ -1,0 +1,178 @@
+"""Is a model wrapped with the settings that it was trained with? Denoising its data tells.
+
+Training minimises the denoising error, so no other reading of a trained model beats the right one. And the best
+prediction n' of the noise n has E[n' . n] = E[n' . n'], which shows a wrong schedule even if the right one is unknown.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import as_count, as_points, as_tensor, require
+from ..tensors import gaussian, uniform
+from .adapters import NEEDS_SCALING, SCORES, ModelScore
+from .schedules import NAMED, Schedule, flow_in_steps, from_alphas
+
+# Noise levels, as shares of the data's spread along one coordinate.
+_LEVELS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
+# Values denoised at each level. Wide rows average over their own coordinates, so fewer of them do.
+_VALUES, _LEAST_ROWS, _MOST_ROWS = 2**13, 16, 1024
+# The chance that sampling noise alone condemns a right setting.
+_FALSE_ALARM = 1e-3
+# No network is at its optimum, so differences under this share are put down to training, however significant.
+_TRAINING_SLACK = 0.02
+_SIZE_SLACK = 0.15
+_USUAL_STEPS = 1000
+
+
+class _Trial(NamedTuple):
+    setting: str
+    score: ModelScore
+    error: Tensor  # (rows, levels) mean square of denoised - clean, in sigma^2
+    cross: Tensor  # (rows, levels) n' . n
+    power: Tensor  # (rows, levels) n' . n'
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelCheck:
+    """What `check_model` found. It prints as a verdict, and is true if the setting passed."""
+
+    ok: bool
+    better: str | None  # the arguments of `from_model` that denoise better, if any do
+    score: ModelScore  # the model under those arguments, else as it was given
+    sigmas: Tensor  # (L,) the levels tried
+    given_error: Tensor  # (L,) mean square of denoised - clean, in sigma^2; doing nothing scores 1
+    error: Tensor  # (L,) the same for `score`
+    noise_factor: Tensor  # (L,) what the noise predicted by `score` should be multiplied by; 1 if it is right
+    miscalibrated: Tensor  # (L,) where that factor is not 1
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        given, best = float(self.given_error.mean()), float(self.error.mean())
+        if self.ok:
+            return f"the setting fits: no other denoises better (error {given:.3g}, where doing nothing scores 1)"
+        lines = []
+        if self.better is not None:
+            lines.append(f"wrong setting: use {self.better}")
+            lines.append(f"  That denoises with an error of {best:.3g}, against {given:.3g}. It is ready as .score.")
+        if bool(self.miscalibrated.any()):
+            worst = int(((self.noise_factor - 1).abs().nan_to_num(math.inf) * self.miscalibrated).argmax())
+            levels = ", ".join(f"{sigma:.3g}" for sigma in self.sigmas[self.miscalibrated].tolist())
+            lines.append(
+                f"{'even so,' if lines else 'no known setting fits:'} the predicted noise has the wrong size at sigma"
+                f" {levels} (it needs a factor of {self.noise_factor[worst]:.2g} at {self.sigmas[worst]:.3g})"
+            )
+            lines.append("  Check the schedule, the time and the points' units, or the model is undertrained there.")
+        return "\n".join(lines)
+
+
+@torch.no_grad()
+def check_model(score: ModelScore, points: Any, sigmas: Any = None, *, seed: int = 0) -> ModelCheck:
+    """Test the settings of `from_model` on points (N, D) or (N, *shape) of the data that the model was trained on.
+
+    Each output is tried under each usual schedule, on the same noisy points. `sigmas` are the levels to try; by
+    default, six from 3% to 100% of the points' spread.
+    """
+    if not isinstance(score, ModelScore):
+        raise ValueError(f"score must come from torchjet.from_model, got {type(score).__name__}")
+    points = as_tensor(points, "points")
+    points = as_points(points.flatten(1) if points.ndim > 2 else points)
+    dim = points.shape[1]
+    if score.shape is not None and math.prod(score.shape) != dim:
+        raise ValueError(f"points must have the {math.prod(score.shape)} values of shape {score.shape}, got {dim}")
+    levels, seed = _levels(score, points, sigmas), as_count(seed, "seed", 0)
+    rows = min(_MOST_ROWS, max(_LEAST_ROWS, _VALUES // dim))
+    clean = points[(uniform((rows, len(levels)), 2 * seed, levels) * len(points)).long()]
+    noisy = (clean + levels[:, None] * gaussian(clean.shape, 2 * seed + 1, levels)).to(points)
+
+    def trials(name: str, schedule: Schedule) -> list[_Trial]:
+        return _trials(name, replace(score, schedule=schedule), clean, noisy, levels)
+
+    tried = trials("the same schedule", score.schedule)
+    given = next(trial for trial in tried if trial.score.output == score.output)
+    for name, schedule in _usual_schedules(score.schedule):
+        try:
+            tried += trials(name, schedule)
+        except (RuntimeError, IndexError, ValueError, TypeError, AssertionError):
+            # A model that refuses this kind of time was not trained on it.
+            continue
+    limit = -NormalDist().inv_cdf(_FALSE_ALARM / (len(tried) + 2 * len(levels)))
+    best = given
+    # In order of preference, so that a setting that is the same in all but name does not displace an earlier one.
+    for trial in tried:
+        best = trial if _beats(trial, best, limit) else best
+    power = best.power.mean(0)
+    factor = best.cross.mean(0) / power
+    factor_se = (best.cross - factor * best.power).std(0) / (power * math.sqrt(rows))
+    off = ~((factor - 1).abs() <= _SIZE_SLACK + limit * factor_se)
+    better = None if best is given else best.setting
+    ok = better is None and not bool(off.any())
+    return ModelCheck(ok, better, best.score, levels, given.error.mean(0), best.error.mean(0), factor, off)
+
+
+def _levels(score: ModelScore, points: Tensor, sigmas: Any) -> Tensor:
+    spread = points.double().var(0, correction=0).mean().sqrt()
+    if sigmas is None:
+        require(spread > 0, "points must not all be the same, unless sigmas are given")
+        return score.snap(spread * spread.new_tensor(_LEVELS)).unique()
+    levels = as_tensor(sigmas, "sigmas", spread).flatten()
+    if not len(levels) or not bool((levels > 0).all()):
+        raise ValueError(f"sigmas must be one or more positive levels, got {levels.tolist()}")
+    return score.snap(levels).unique()
+
+
+def _trials(name: str, score: ModelScore, clean: Tensor, noisy: Tensor, levels: Tensor) -> list[_Trial]:
+    """One pass of the model, read as each output that its schedule allows. Each denoises at its own next level."""
+    schedule = score.schedule
+    outputs = [output for output in SCORES if NEEDS_SCALING.get(output, schedule.scaling) == schedule.scaling]
+    outputs = outputs if schedule.preconditioner is None else ["denoiser"]
+    sigma = score.snap(levels)[:, None].expand(len(clean), -1, -1)
+    readings, _ = score.readings(noisy.flatten(0, 1), sigma.flatten(0, 1), outputs)
+    noise, found = (noisy.double() - clean) / levels[:, None], []
+    for output, reading in zip(outputs, readings, strict=True):
+        predicted = -sigma.square() * reading.view_as(noisy) / levels[:, None]
+        error = (predicted - noise).square().mean(-1).nan_to_num(math.inf, math.inf)
+        moments = (predicted * noise).mean(-1), predicted.square().mean(-1)
+        found.append(_Trial(f'output="{output}" with {name}', replace(score, output=output), error, *moments))
+    return found
+
+
+def _beats(trial: _Trial, holder: _Trial, limit: float) -> bool:
+    """Whether the error is lower beyond chance, in a paired test that weighs all levels alike."""
+    mine, theirs = trial.error.mean(0), holder.error.mean(0)
+    if not bool(mine.isfinite().all() and theirs.isfinite().all()):
+        return bool(mine.isfinite().all())
+    gain = (2 * (holder.error - trial.error) / (mine + theirs)).nan_to_num().mean(1)
+    return bool(gain.mean() > max(_TRAINING_SLACK, limit * float(gain.std()) / math.sqrt(len(gain))))
+
+
+def _usual_schedules(given: Schedule) -> Iterator[tuple[str, Schedule]]:
+    if given.sigmas is not None:
+        yield "the schedule's steps in reverse order", given._replace(sigmas=given.sigmas.flip(0))
+    steps = _USUAL_STEPS if given.sigmas is None else len(given.sigmas)
+    t = torch.linspace(0, 1, steps + 1, dtype=torch.float64, device="cpu")
+    ramp = t[:-1] / t[-2].clamp(min=t[1])
+    cosine = ((t + 0.008) / 1.008 * math.pi / 2).cos().square()
+    # The betas of DDPM, of Stable Diffusion and of improved DDPM.
+    for arguments, betas in {
+        'beta_schedule="linear"': 1e-4 + (0.02 - 1e-4) * ramp,
+        'beta_schedule="scaled_linear", beta_start=0.00085, beta_end=0.012': (
+            0.00085**0.5 + (0.012**0.5 - 0.00085**0.5) * ramp
+        ).square(),
+        'beta_schedule="squaredcos_cap_v2"': (1 - cosine[1:] / cosine[:-1]).clamp(max=0.999),
+    }.items():
+        if steps > 1:
+            name = f"schedule=DDPMScheduler({steps}, {arguments})"
+            yield name, from_alphas((1 - betas).cumprod(0))
+    for name, schedule in NAMED.items():
+        yield f'schedule="{name}"', schedule
+    for name, time in {"flow": "s / (1 + s)", "flow_reversed": "1 / (1 + s)"}.items():
+        yield f'schedule="{name}", time=lambda s: {_USUAL_STEPS} * {time}', flow_in_steps(name, _USUAL_STEPS)
+    yield 'schedule="ve", time=lambda s: s.log() / 4', NAMED["ve"]._replace(time=lambda sigma: sigma.log() / 4)
