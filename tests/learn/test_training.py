@@ -1,5 +1,6 @@
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
@@ -15,7 +17,7 @@ from torch.testing import assert_close
 
 from torchjet import KDEScore, load_score
 from torchjet.cli import main
-from torchjet.learn.run import build, read_metrics, train
+from torchjet.learn.run import build, read_metrics, summary, train
 from torchjet.scores.network import read_checkpoint
 from torchjet.synthetic import planar_junction
 
@@ -119,6 +121,7 @@ def test_own_points_train_the_same_network_in_any_units(tmp_path):
         ("data.radius=0.001", "points within"),
         ("data.sigma_min=9", "sigma_min <"),
         ("eval.sigma=1", "eval.sigma"),
+        ("+trainer.precision=16-true", "use 16-mixed"),
     ],
 )
 def test_bad_settings(override, message, tmp_path):
@@ -171,13 +174,14 @@ if __name__ == "__main__":
 """
 
 
-def test_two_ranks_draw_different_noise_and_end_equal(tmp_path):
+def test_two_ranks_draw_different_noise_and_end_equal_even_in_one_slurm_task(tmp_path):
+    slurm = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0", "SLURM_JOB_NAME": "j"}
     OmegaConf.save(
         config(*TINY, "trainer.max_steps=20", "trainer.devices=2", "trainer.strategy=ddp"), tmp_path / "given.yaml"
     )
     (tmp_path / "ranks.py").write_text(RANK_SCRIPT)
     subprocess.run(
-        [sys.executable, tmp_path / "ranks.py", tmp_path], check=True, env=os.environ | LOOPBACK, timeout=200
+        [sys.executable, tmp_path / "ranks.py", tmp_path], check=True, env=os.environ | LOOPBACK | slurm, timeout=200
     )
     (noise_0, state_0), (noise_1, state_1) = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     assert noise_0.shape == (32, 2) and not torch.allclose(noise_0, noise_1)
@@ -192,3 +196,82 @@ def test_multirun_gives_a_folder_a_job(tmp_path, capsys):
         read_checkpoint(tmp_path / job / "checkpoints" / "last.ckpt")["torchjet"]["config"]["seed"] for job in "01"
     ] == [0, 1]
     assert capsys.readouterr().out.count("tensorboard --logdir") == 2
+
+
+def test_torchrun_leaves_one_folder_and_one_summary(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    # Microseconds, so that the ranks' clocks are sure to differ.
+    settings = [*TINY, "trainer.max_steps=4", "hydra.run.dir=runs/${now:%S-%f}"]
+    command = [sys.executable, *launcher, ROOT / "train" / "fit_score.py", *settings]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | LOOPBACK, timeout=300, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert len(read_metrics(folder)) == done.stdout.count("run folder") == done.stdout.count("best checkpoint") == 1
+
+
+@pytest.fixture
+def unevaluated(monkeypatch):
+    """Skips the jets and their pictures, which take far longer than a few steps do."""
+    row = {"score/rms": 1.0}
+    monkeypatch.setattr("torchjet.learn.evaluation.Evaluation.__call__", lambda *_: (row, None))
+    monkeypatch.setattr("torchjet.learn.evaluation.Evaluation.baselines", lambda _: {})
+    monkeypatch.setattr("torchjet.learn.callbacks.JetCheckpoints._log", lambda *_: None)
+
+
+@pytest.mark.filterwarnings("ignore:.*fp16 is not supported on CPU")
+def test_every_precision_trains_the_same_network(tmp_path, unevaluated):
+    x, scores = planar_junction("regular_y").sample(50, 0.1), {}
+    for name in ("32-true", "16-mixed", "bf16-mixed", "bf16-true", "64-true"):
+        train(config(*TINY, "trainer.max_steps=12", "optim.lr=0.01", f"+trainer.precision={name}"), tmp_path / name)
+        scores[name] = 0.1 * load_score(tmp_path / name / "checkpoints" / "last.ckpt")(x, 0.1)
+        assert_close(scores[name], scores["32-true"], atol=0.05, rtol=0)
+
+
+def test_accumulation_draws_new_batches_and_resumes_after_max_time(tmp_path, unevaluated):
+    drawn = []
+
+    class Witness(pl.Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            drawn.append(float(batch.z.sum()))
+
+    settings = [*TINY, "ema.warmup=0", "eval.steps=[3]", "trainer.max_steps=5", "+trainer.accumulate_grad_batches=3"]
+    train(config(*settings), tmp_path / "whole", (Witness(),))
+    assert len(set(drawn)) == len(drawn) == 15
+    assert [row["step"] for row in read_metrics(tmp_path / "whole")] == [3, 5]
+    for step in (1, 2):
+        train(config(*settings, "+trainer.max_time={seconds:0}"), tmp_path / "cut")
+        assert f"stopped at step {step} of 5" in summary(tmp_path / "cut")
+    train(config(*settings), tmp_path / "cut")
+    assert_close(weights(tmp_path / "cut"), weights(tmp_path / "whole"), atol=0, rtol=0)
+
+
+def test_own_points_are_reported_beside_the_network(tmp_path, capsys):
+    np.save(tmp_path / "y.npy", planar_junction("regular_y").sample(4000, 0.01).numpy() + np.array([0.2, 0.7]))
+    own = [f"data.path={tmp_path / 'y.npy'}", "data.radius=1.25", "eval.steps=[]", "data.batch_size=256"]
+    main(
+        [
+            "train",
+            "+exp=smoke",
+            *own,
+            "data.center=[0.2,0.7]",
+            "trainer.max_steps=500",
+            f"hydra.run.dir={tmp_path / 'a'}",
+        ]
+    )
+    shown = capsys.readouterr()
+    assert "the network's junction at" in shown.out and "the data's junction at" in shown.out
+    assert "warning" not in shown.out + shown.err
+    row = read_metrics(tmp_path / "a")[-1]
+    assert row["from_data/center"] < 0.08 and row["from_data/degrees"] < 15
+
+    class Stop(pl.Callback):
+        def on_train_start(self, trainer, module):
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        train(config(*TINY, *own, "data.center=[0.7,0.2]"), tmp_path / "b", (Stop(),))
+    warning = capsys.readouterr().err
+    assert "no junction at data.center" in warning and "nearest is at [0.20" in warning.replace("0.19", "0.20")

@@ -1,4 +1,4 @@
-"""Checkpoints that survive a kill, the jet evaluation that goes with them, and the progress bar."""
+"""Checkpoints that survive a kill, and the jet evaluation that goes with them."""
 
 import math
 from dataclasses import asdict
@@ -11,15 +11,18 @@ from matplotlib.figure import Figure
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
-from tqdm import tqdm
 
 from ..files.atomic import replacing, write_csv
+from ..files.results import save_junctions
 from ..junction import Junction
 from ..plotting import plot
 from ..scores.network import NetworkScore
 from .data import Samples
 from .ema import EMA
 from .evaluation import Evaluation
+from .steps import StepCallback
+
+NETWORK_JUNCTION = "junction.json"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -31,13 +34,20 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         return torch.load(path, map_location="cpu", weights_only=True)
 
 
-class JetCheckpoints(Checkpoint):
+class JetCheckpoints(StepCallback, Checkpoint):
     """At `steps` and at the end: evaluate the EMA weights, log, and save. `last.ckpt` is saved in between too."""
 
     def __init__(
-        self, folder: Path, ema: EMA, samples: Samples, steps: list[int], sigma: float | None, save_every: int
+        self,
+        folder: Path,
+        ema: EMA,
+        samples: Samples,
+        steps: list[int],
+        sigma: float | None,
+        save_every: int,
+        own: Junction | None = None,
     ) -> None:
-        self.folder, self.ema, self.samples = folder, ema, samples
+        self.folder, self.ema, self.samples, self.own = folder, ema, samples, own
         self.steps, self.sigma, self.save_every = steps, sigma, save_every
         self.rows: list[dict[str, float]] = []
 
@@ -50,12 +60,22 @@ class JetCheckpoints(Checkpoint):
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Apple's MPS has no float64.
         device = "cpu" if pl_module.device.type == "mps" else pl_module.device
-        self.evaluation = Evaluation(self.samples, self.sigma, device)
+        self.evaluation = Evaluation(self.samples, self.sigma, device, self.own)
         self.baselines = self.evaluation.baselines() if trainer.is_global_zero else {}
+        self._evaluated_step = trainer.global_step
 
-    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any, **__: Any) -> None:
+    def on_step_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._save(trainer, pl_module, trainer.global_step in (*self.steps, trainer.max_steps))
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # Stopped early, as by max_time.
+        if trainer.global_step > self._evaluated_step:
+            self._save(trainer, pl_module, evaluate=True)
+
+    def _save(self, trainer: pl.Trainer, pl_module: pl.LightningModule, evaluate: bool) -> None:
         step, names = trainer.global_step, []
-        if step in self.steps or step == trainer.max_steps:
+        if evaluate:
+            self._evaluated_step = step
             if trainer.is_global_zero:
                 self._evaluate(trainer)
                 self.ema.network.to(pl_module.device)
@@ -69,6 +89,8 @@ class JetCheckpoints(Checkpoint):
         row, fit = self.evaluation(NetworkScore(self.ema.network, **asdict(self.samples.domain)))
         self.rows.append({"step": trainer.global_step, **row, **self.baselines})
         write_csv(self.folder / "metrics.csv", self.rows)
+        if self.samples.truth is None:
+            save_junctions(fit, self.folder / NETWORK_JUNCTION)
         if isinstance(trainer.logger, TensorBoardLogger):
             self._log(trainer.logger, fit, trainer.global_step)
 
@@ -108,19 +130,3 @@ def trajectory_figure(rows: list[dict[str, float]]) -> Figure:
     axes.invert_xaxis()
     axes.legend()
     return figure
-
-
-class Progress(pl.Callback):
-    """Counts updates, so that it stays right after a resume. Silent unless stderr is a terminal."""
-
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        hidden = None if trainer.is_global_zero else True
-        self.bar = tqdm(
-            desc="training", total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden
-        )
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        self.bar.update()
-
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.close()

@@ -14,13 +14,15 @@ from omegaconf import DictConfig
 def _job(config: DictConfig) -> None:
     # Imported late, so that --help and a mistyped override answer at once.
     from lightning_fabric.utilities.exceptions import MisconfigurationException
+    from pytorch_lightning.utilities.rank_zero import rank_zero_only
 
     from .run import summary, train
 
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
         train(config, folder)
-        print(summary(folder))
+        # Under a launcher every rank gets here, and only the first has results.
+        rank_zero_only(lambda: print(summary(folder)))()
     except (ValueError, OSError, MisconfigurationException) as error:
         sys.exit(f"torchjet: {' '.join(str(error).split())}")
 

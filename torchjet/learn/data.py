@@ -78,7 +78,7 @@ class Batch(NamedTuple):
 
 
 class _Ticks:
-    """An endless loader with no state of its own: a batch depends on (seed, step, rank) alone."""
+    """An endless loader with no state of its own: a batch depends on the seed and the arguments of `draw` alone."""
 
     def __iter__(self) -> Iterator[int]:
         return itertools.count()
@@ -101,6 +101,7 @@ class NoisyBatches(pl.LightningDataModule):
         self.points = ((samples.points - samples.points.new_tensor(domain.center)) / domain.radius).float()
         self.low, self.span = domain.sigma_min / domain.radius, domain.sigma_max / domain.sigma_min
         self.batch_size, self.seed, self.target = as_count(batch_size, "data.batch_size"), seed, target
+        self._step, self._part = -1, 0
 
     def train_dataloader(self) -> _Ticks:
         return _Ticks()
@@ -108,16 +109,20 @@ class NoisyBatches(pl.LightningDataModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Batch:
         assert self.trainer is not None
         self.points = self.points.to(device)
-        return self.draw(self.trainer.global_step, self.trainer.global_rank, self.trainer.world_size)
+        step = self.trainer.global_step
+        self._step, self._part = step, self._part + 1 if step == self._step else 0
+        return self.draw(step, self.trainer.global_rank, self.trainer.world_size, self._part)
 
-    def draw(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
+    def draw(self, step: int, rank: int = 0, ranks: int = 1, part: int = 0) -> Batch:
+        """`part` counts the batches whose gradients are accumulated into one step."""
         points, size = self.points, -(-self.batch_size // ranks)
-        key = hashlib.blake2b(repr((self.seed, step, rank)).encode(), digest_size=7).digest()
+        place = (self.seed, step, rank, part) if part else (self.seed, step, rank)
+        key = hashlib.blake2b(repr(place).encode(), digest_size=7).digest()
         source: dict[str, Any] = {"device": points.device}
         source["generator"] = torch.Generator(points.device).manual_seed(int.from_bytes(key, "little"))
         clean = points[torch.randint(len(points), (size,), **source)]
-        sigma = self.low * self.span ** torch.rand(size, 1, **source)
-        noise = torch.randn(clean.shape, **source)
+        sigma = self.low * self.span ** torch.rand(size, 1, dtype=points.dtype, **source)
+        noise = torch.randn(clean.shape, dtype=points.dtype, **source)
         z = clean / sigma + noise
         return Batch(z, sigma, -noise if self.target == "noise" else _posterior_mean(z, sigma, clean) / sigma - z)
 

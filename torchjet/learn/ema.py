@@ -7,9 +7,10 @@ import pytorch_lightning as pl
 import torch
 
 from ..scores.network import ScoreNetwork
+from .steps import StepCallback
 
 
-class EMA(pl.Callback):
+class EMA(StepCallback):
     """Copies the weights during warm-up, so that a short run still ends with a trained network, then averages."""
 
     def __init__(self, network: ScoreNetwork, decay: float, warmup: int) -> None:
@@ -24,8 +25,11 @@ class EMA(pl.Callback):
         self._pairs = list(self.network.parameters()), list(pl_module.parameters())
 
     @torch.no_grad()
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
-        torch._foreach_lerp_(*self._pairs, 1.0 if trainer.global_step <= self.warmup else 1 - self.decay)
+    def on_step_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        average, weights = self._pairs
+        # The average is float32 at any precision: half precision would round its small steps away.
+        weights = weights if weights[0].dtype == torch.float32 else [weight.float() for weight in weights]
+        torch._foreach_lerp_(average, weights, 1.0 if trainer.global_step <= self.warmup else 1 - self.decay)
 
     def on_save_checkpoint(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]

@@ -14,21 +14,31 @@ from ..pipeline import recover
 from ..scores.kde import KDEScore
 from ..scores.query import Field, Score
 from ..tensors import gaussian, norm
-from .data import Samples
+from .data import Domain, Samples
 
 _RATIO = 2.0
 _PROBES = 128
 
 
-class Evaluation:
-    """Measures scores at one sigma, against the true junction if there is one, else against the samples' KDE."""
+def evaluation_sigma(domain: Domain, sigma: float | None) -> float:
+    sigma = 1.6 * domain.sigma_min if sigma is None else sigma
+    if not domain.sigma_min <= sigma <= domain.sigma_max / _RATIO:
+        limits = f"data.sigma_min = {domain.sigma_min:.4g} and data.sigma_max / 2 = {domain.sigma_max / 2:.4g}"
+        raise ValueError(f"eval.sigma must lie between {limits}, got {sigma:.4g}")
+    return sigma
 
-    def __init__(self, samples: Samples, sigma: float | None, device: torch.device | str = "cpu") -> None:
+
+class Evaluation:
+    """Measures scores at one sigma, against the true junction if there is one, else against the samples' KDE.
+
+    `own` is the junction that the samples themselves give.
+    """
+
+    def __init__(
+        self, samples: Samples, sigma: float | None, device: torch.device | str = "cpu", own: Junction | None = None
+    ) -> None:
         domain = samples.domain
-        self.sigma = 1.6 * domain.sigma_min if sigma is None else sigma
-        if not domain.sigma_min <= self.sigma <= domain.sigma_max / _RATIO:
-            limits = f"data.sigma_min = {domain.sigma_min:.4g} and data.sigma_max / 2 = {domain.sigma_max / 2:.4g}"
-            raise ValueError(f"eval.sigma must lie between {limits}, got {self.sigma:.4g}")
+        self.sigma, self.own = evaluation_sigma(domain, sigma), None if own is None else own.to(device)
         points = samples.points.to(device)
         self.center, self.kde = points.new_tensor(domain.center), KDEScore(points)
         self.truth = None if samples.truth is None else samples.truth.to(device)
@@ -64,6 +74,10 @@ class Evaluation:
             values = {"slope": ordered.slopes[j], "slope_se": ordered.slope_se[j], "weight": ordered.weights[j]}
             values["curvature"] = norm(ordered.curvatures[j])
             row |= {f"branch_{j}/{name}": float(value) for name, value in values.items()}
+        if self.own is not None:
+            gap = errors(fit, self.own)
+            gaps = {"center": gap.center, "degrees": gap.angle.rad2deg(), "weight": gap.weight, "jet": gap.jet}
+            row |= {f"from_data/{name}": float(value) for name, value in gaps.items()}
         return row, fit
 
     def _recover(self, score: Score) -> Junction:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins import MixedPrecision
 from torch import Tensor
 
 from ..scores.network import CHECKPOINT_FORMAT, ScoreNetwork
@@ -21,8 +22,9 @@ class ScoreModule(pl.LightningModule):
         self, network: dict[str, Any], lr: float, final_lr_share: float, weight_decay: float, record: dict[str, Any]
     ) -> None:
         super().__init__()
-        self.network = ScoreNetwork(**network)
+        self.network = ScoreNetwork(**network).float()
         self.lr, self.final_lr_share, self.weight_decay = lr, final_lr_share, weight_decay
+        self._logged_step = -1
         self.record = {"format": CHECKPOINT_FORMAT, "network": network, **record}
 
     def loss(self, batch: Batch) -> Tensor:
@@ -34,7 +36,8 @@ class ScoreModule(pl.LightningModule):
         rate = self.lr * (self.final_lr_share + (1 - self.final_lr_share) * cosine)
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
         loss = self.loss(batch)
-        if self.global_step % _LOG_EVERY == 0:
+        if self.global_step % _LOG_EVERY == 0 and self.global_step != self._logged_step:
+            self._logged_step = self.global_step
             if not math.isfinite(value := loss.item()):
                 raise ValueError(f"the loss is {value} at step {self.global_step}; lower optim.lr")
             if self.logger is not None:
@@ -42,7 +45,9 @@ class ScoreModule(pl.LightningModule):
         return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay, fused=True)
+        # Under mixed precision, Lightning refuses to clip the gradients of a fused optimiser.
+        mixed = self._trainer is not None and isinstance(self.trainer.precision_plugin, MixedPrecision)
+        return torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay, fused=not mixed)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("torchjet", {}).update(self.record)

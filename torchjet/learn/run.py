@@ -1,8 +1,7 @@
 """One training run, from its config to its folder."""
 
-import csv
 import logging
-import os
+import sys
 import warnings
 from dataclasses import asdict
 from pathlib import Path
@@ -17,13 +16,20 @@ from pytorch_lightning.utilities.rank_zero import rank_zero_only
 
 from ..checks import as_count
 from ..files.atomic import replacing
+from ..files.results import save_junctions
+from ..junction import Junction
 from ..scores.network import read_checkpoint
-from .callbacks import AtomicCheckpointIO, JetCheckpoints, Progress, best_row
+from .callbacks import JetCheckpoints
 from .data import NoisyBatches, Samples, load_samples
 from .ema import EMA
+from .evaluation import evaluation_sigma
+from .launch import trainer_options
 from .module import ScoreModule
+from .report import DATA_JUNCTION, own_junction, read_metrics, summary
+from .steps import Progress
 
-_SUMMARY_COLUMNS = ("score/rms", "score/response_rms", "score/inconsistency", "jet/error_two_scale", "jet/error")
+__all__ = ["build", "read_metrics", "summary", "train"]
+
 _TERMINATED = 143
 
 
@@ -55,19 +61,16 @@ def train(config: DictConfig, folder: Path, callbacks: tuple[pl.Callback, ...] =
     done = _steps_done(last, module.record["identity"]) if last.exists() else 0
     if done == config.trainer.max_steps:
         return
-    _start(config, folder, f"{'resuming at step ' + str(done) if done else 'training'} on {samples.description}")
+    own = rank_zero_only(_start)(config, folder, samples, done)
     ema = EMA(module.network, config.ema.decay, config.ema.warmup)
     checkpoints = JetCheckpoints(
-        folder, ema, samples, list(config.eval.steps), config.eval.sigma, config.eval.save_every
+        folder, ema, samples, list(config.eval.steps), config.eval.sigma, config.eval.save_every, own
     )
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     trainer = pl.Trainer(
-        **_trainer_options(module.record["config"]["trainer"]),
-        default_root_dir=folder,
+        **trainer_options(module.record["config"]["trainer"], folder, [ema, Progress(), *callbacks, checkpoints]),
         logger=TensorBoardLogger(folder, "", "tensorboard", default_hp_metric=False, purge_step=done or None),
-        callbacks=[ema, Progress(), *callbacks, checkpoints],
-        plugins=[AtomicCheckpointIO()],
     )
     try:
         with warnings.catch_warnings():
@@ -78,34 +81,6 @@ def train(config: DictConfig, folder: Path, callbacks: tuple[pl.Callback, ...] =
         raise SystemExit(_TERMINATED) from None
 
 
-def read_metrics(folder: Path) -> list[dict[str, float]]:
-    with (folder / "metrics.csv").open(newline="") as file:
-        return [{name: float(value) for name, value in row.items() if value} for row in csv.DictReader(file)]
-
-
-def summary(folder: Path) -> str:
-    """The figures of each checkpoint, and where everything went."""
-    rows = read_metrics(folder)
-    names = [name for name in _SUMMARY_COLUMNS if name in rows[0]]
-    lines = ["  ".join([f"{'step':>7}", *names])]
-    lines += ["  ".join([f"{row['step']:7.0f}", *(f"{row[name]:{len(name)}.3g}" for name in names)]) for row in rows]
-    saved = folder / "checkpoints"
-    lines += [
-        f"last checkpoint  {saved / 'last.ckpt'}",
-        f"best checkpoint  {saved / 'best.ckpt'} (step {best_row(rows)['step']:.0f})",
-        f"metrics          {folder / 'metrics.csv'}",
-        f"curves           tensorboard --logdir {folder}",
-    ]
-    return "\n".join(lines)
-
-
-@rank_zero_only
-def _start(config: DictConfig, folder: Path, message: str) -> None:
-    with replacing(folder / "config.yaml") as scratch:
-        OmegaConf.save(config, scratch, resolve=True)
-    print(f"{message}\nrun folder {folder}; if it stops, repeat the command with hydra.run.dir set to that", flush=True)
-
-
 def _steps_done(last: Path, identity: dict[str, Any]) -> int:
     checkpoint = read_checkpoint(last)
     changed = [key for key, value in identity.items() if checkpoint["torchjet"]["identity"].get(key) != value]
@@ -114,10 +89,19 @@ def _steps_done(last: Path, identity: dict[str, Any]) -> int:
     return checkpoint["global_step"]
 
 
-def _trainer_options(given: dict[str, Any]) -> dict[str, Any]:
-    options = {"enable_progress_bar": False, "enable_model_summary": False, "max_epochs": -1, **given}
-    launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", "1")) > 1
-    if options["strategy"] in ("auto", "ddp") and options["devices"] != 1 and not launched:
-        # Plain "ddp" starts ranks by running the command again, which under --multirun repeats the whole sweep.
-        options["strategy"] = "ddp_spawn"
-    return options
+def _start(config: DictConfig, folder: Path, samples: Samples, done: int) -> Junction | None:
+    """Announce the run and write its config. For the user's own points, return their junction if they have one."""
+    sigma = evaluation_sigma(samples.domain, config.eval.sigma)
+    with replacing(folder / "config.yaml") as scratch:
+        OmegaConf.save(config, scratch, resolve=True)
+    print(f"{f'resuming at step {done}' if done else 'training'} on {samples.description}")
+    print(f"run folder {folder}; if it stops, repeat the command with hydra.run.dir set to that", flush=True)
+    if samples.truth is not None:
+        return None
+    own, account = own_junction(samples, sigma)
+    print(account, file=sys.stderr if own is None else sys.stdout, flush=True)
+    if own is None:
+        (folder / DATA_JUNCTION).unlink(missing_ok=True)
+    else:
+        save_junctions(own, folder / DATA_JUNCTION)
+    return own

@@ -1,0 +1,47 @@
+"""How a run's ranks start, and the rest of what Lightning's Trainer is given."""
+
+import contextlib
+import os
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+
+from .callbacks import AtomicCheckpointIO
+from .steps import TimeLimit
+
+
+def trainer_options(given: dict[str, Any], folder: Path, callbacks: list[pl.Callback]) -> dict[str, Any]:
+    """Arguments of the Trainer, from the `trainer` group of a config."""
+    options = {"enable_progress_bar": False, "enable_model_summary": False, "max_epochs": -1, **given}
+    if options.get("precision") == "16-true":
+        raise ValueError("trainer.precision=16-true underflows AdamW's second moments; use 16-mixed or bf16-true")
+    limit = options.pop("max_time", None)
+    callbacks = [_NoStrayFolder(folder), *callbacks, *([] if limit is None else [TimeLimit(limit)])]
+    plugins: list[Any] = [AtomicCheckpointIO()]
+    if TorchElasticEnvironment.detect():
+        # torchrun has started the ranks. Left at one device, each would train alone and take itself for the first.
+        here = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+        options["devices"] = here if options["devices"] == 1 else options["devices"]
+        options.setdefault("num_nodes", int(os.environ.get("WORLD_SIZE", here)) // here)
+    elif "LOCAL_RANK" not in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) == 1 and options["devices"] != 1:
+        if options["strategy"] in ("auto", "ddp"):
+            # Plain "ddp" starts ranks by running the command again, which under --multirun repeats the whole sweep.
+            options["strategy"] = "ddp_spawn"
+        # Inside one SLURM task, every child would read that task's rank.
+        plugins.append(LightningEnvironment())
+    return options | {"default_root_dir": folder, "callbacks": callbacks, "plugins": plugins}
+
+
+class _NoStrayFolder(pl.Callback):
+    """Under a launcher, Hydra makes each rank a folder named after its own clock. Only the first rank's is used."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        # The first rank has written its config by now, so a folder that is shared with it is not empty, and stays.
+        if not trainer.is_global_zero:
+            with contextlib.suppress(OSError):
+                self.folder.rmdir()

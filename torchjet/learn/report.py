@@ -1,0 +1,69 @@
+"""What a run says on the console: the data's own junction before it starts, and a summary after it."""
+
+import csv
+import math
+from pathlib import Path
+
+from ..detect import find_junctions
+from ..files.results import load_junctions
+from ..junction import Junction
+from ..scores.network import read_checkpoint
+from ..tensors import norm
+from .callbacks import NETWORK_JUNCTION, best_row
+from .data import Samples
+
+DATA_JUNCTION = "data_junction.json"
+_COLUMNS = ("score/rms", "score/response_rms", "score/inconsistency", "jet/error_two_scale", "jet/error")
+_COLUMNS_FROM_DATA = ("from_data/center", "from_data/degrees", "from_data/jet")
+# `recover` on a score needs a centre within about this many sigma.
+_NEAR_IN_SIGMA = 3.0
+_NO_JUNCTION = "the data have no junction at data.center"
+
+
+def own_junction(samples: Samples, sigma: float) -> tuple[Junction | None, str]:
+    """The junction that the points themselves have at the centre, if any, and a line that says so."""
+    center = samples.points.new_tensor(samples.domain.center)
+    found = find_junctions(samples.points)
+    advice = "There is none within data.radius either."
+    if len(found):
+        gaps = norm(found.center - center)
+        nearest = found[int(gaps.argmin())]
+        if gaps.min() <= _NEAR_IN_SIGMA * sigma:
+            return (
+                nearest,
+                f"the data have a junction of {int(nearest.count)} branches, {gaps.min():.2g} from data.center",
+            )
+        decimals = max(0, 1 - math.floor(math.log10(sigma)))
+        advice = f"The nearest is at [{','.join(f'{x:.{decimals}f}' for x in nearest.center.tolist())}]."
+    return None, (
+        f"warning: {_NO_JUNCTION}={samples.domain.center}, so the jets that this run logs will mean nothing. {advice}"
+        " Check the units and the order of the coordinates."
+    )
+
+
+def read_metrics(folder: Path) -> list[dict[str, float]]:
+    with (folder / "metrics.csv").open(newline="") as file:
+        return [{name: float(value) for name, value in row.items() if value} for row in csv.DictReader(file)]
+
+
+def summary(folder: Path) -> str:
+    """The figures of each checkpoint, the junctions of a run on the user's points, and where everything went."""
+    rows, saved = read_metrics(folder), folder / "checkpoints"
+    names = [name for name in _COLUMNS + _COLUMNS_FROM_DATA if name in rows[-1]]
+    lines = ["  ".join([f"{'step':>7}", *names])]
+    for row in rows:
+        lines.append("  ".join([f"{row['step']:7.0f}", *(f"{row.get(n, math.nan):{len(n)}.3g}" for n in names)]))
+    if (folder / NETWORK_JUNCTION).exists():
+        lines += ["", f"the network's {load_junctions(folder / NETWORK_JUNCTION)}", ""]
+        has_own = (folder / DATA_JUNCTION).exists()
+        lines += [f"the data's {load_junctions(folder / DATA_JUNCTION)}" if has_own else f"warning: {_NO_JUNCTION}", ""]
+    steps = read_checkpoint(saved / "last.ckpt")["torchjet"]["identity"]["trainer.max_steps"]
+    if rows[-1]["step"] < steps:
+        lines.append(f"stopped at step {rows[-1]['step']:.0f} of {steps}; to go on, add hydra.run.dir={folder}")
+    lines += [
+        f"last checkpoint  {saved / 'last.ckpt'}",
+        f"best checkpoint  {saved / 'best.ckpt'} (step {best_row(rows)['step']:.0f})",
+        f"metrics          {folder / 'metrics.csv'}",
+        f"curves           tensorboard --logdir {folder}",
+    ]
+    return "\n".join(lines)
