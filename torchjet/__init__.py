@@ -1,6 +1,8 @@
 """Centre, branches, curvature and density slope of junctions, from point clouds and score models."""
 
+from .comparison.result import Comparison, compare
 from .detect import find_junctions
+from .files.networks import load_network, save_network
 from .files.points import read_points
 from .files.results import load_junctions, save_junctions
 from .jets.two_scale import solve_jets
@@ -11,19 +13,26 @@ from .scores.adapters import from_model
 from .scores.conventions import check_model
 from .scores.kde import KDEScore
 from .scores.network import load_score
+from .tensors import memory_budget, set_memory_budget
 
 __all__ = [
+    "Comparison",
     "Junction",
     "KDEScore",
     "Status",
     "check_model",
+    "compare",
     "find_junctions",
     "from_model",
     "load_junctions",
+    "load_network",
     "load_score",
+    "memory_budget",
     "plot",
     "read_points",
     "recover",
     "save_junctions",
+    "save_network",
+    "set_memory_budget",
     "solve_jets",
 ]

@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import torch
 
-from .cloud.survey import FEW_POINTS
 from .demo import run_demo
 from .detect import find_junctions
 from .files.points import read_points
@@ -164,8 +163,4 @@ def _solve(source: Any, centers: list[list[float]] | None, options: argparse.Nam
 def _report(found: Junction, points: torch.Tensor | None) -> str:
     if len(found) or points is None:
         return str(found)
-    if len(points) < FEW_POINTS:
-        return (
-            f"No junctions found: too few points ({len(points)}). Each branch needs 15 or more close to its junction."
-        )
-    return "No junctions found: nowhere do three or more curves meet. To look at one place, pass --center."
+    return f"No junctions found among {len(points):,} points; there may be too few points, or try --center."

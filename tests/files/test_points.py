@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -32,6 +36,11 @@ SAME = {
     "pandas": with_column("", "0123", first=True).replace("x,y", "0,1"),
     "bare index": with_column("", "1234", first=True).split("\n", 1)[1],
     "named id": with_column("track_id", "7392", first=True).replace("x,y", "a,b"),
+    "R": '"x" "y"\n' + "".join(f'"{i}" {x} {y}\n' for i, (x, y) in zip((7, 3, 9, 4), ROWS, strict=True)),
+    "R without quotes": with_column("", "1234", first=True)[1:].replace(",", "\t"),
+    "R with named rows": with_column("", "abcd", first=True)[1:].replace("x,y", "DC1,DC2"),
+    "uncertainties": with_column("uncertainty_z [nm]", "5827").replace("x,y", "x [nm],y [nm]"),
+    "rival of an axis": with_column("drift_x [nm]", "5827").replace("x,y", "x [nm],y [nm]"),
     "text column": with_column("kind", "abcd"),
     "swapped": "".join(",".join(line.split(",")[::-1]) + "\n" for line in CLEAN.splitlines()),
     "typographic minus": CLEAN.replace("-", "\u2212"),
@@ -74,11 +83,12 @@ def test_the_account_names_what_was_left_out(tmp_path):
         (CLEAN.replace("0.125", '"0.125'), "line 3: a quote"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "decimal commas"),
         ("x;y\n1,234;2,500\n3,125;4,000\n", "line 2: .*--decimal"),
+        ("x,y\n1,5,2.5\n3,5,4.5\n7,25,1.5\n", "names 2 columns, but rows have 3"),
         (with_column("k", "7372").replace("x,y", "a,b"), "column k may be an id"),
-        (b"\x89PNG\x00\x01\x02" + CLEAN.encode() * 9, "binary"),
+        (b"\x89ABC\x00\x01\x02" + CLEAN.encode() * 9, "binary"),
         ("1.5," * 20000, "limit of 16,384 columns"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_doubt_and_damage_are_named(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -104,3 +114,28 @@ def test_nothing_is_unpickled(tmp_path):
     for name in ("a.npy", "b.pt"):
         with pytest.raises(ValueError, match="never loaded"):
             read_points(tmp_path / name)
+
+
+def test_spacing_scales_a_table_of_voxel_indices(tmp_path):
+    file = read_points(written(tmp_path, CLEAN), spacing=(2, 10))
+    assert file.points.tolist() == [[2 * x, 10 * y] for x, y in ROWS] and "scaled by 2 x 10" in str(file)
+    with pytest.raises(ValueError, match="2 coordinates, got 3"):
+        read_points(tmp_path / "points.csv", spacing=(1, 1, 1))
+    with pytest.raises(ValueError, match="read as points"):
+        read_points(tmp_path / "points.csv", threshold=3)
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs /dev/fd")
+def test_a_pipe_is_read():
+    reading, writing = os.pipe()
+    with open(writing, "w") as pipe:
+        pipe.write(CLEAN)
+    with open(reading):
+        assert read_points(f"/dev/fd/{reading}").points.tolist() == ROWS
+
+
+def test_a_format_library_is_imported_only_for_its_files():
+    libraries = {"gpxpy", "h5py", "imagecodecs", "laspy", "nibabel", "pyproj", "tifffile", "trimesh"}
+    code = "import sys, torchjet.cli; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "torchjet.files.points" in loaded and libraries.isdisjoint(loaded)

@@ -1,1 +1,1 @@
-"""Point files in, result files out."""
+"""Points and networks in; results, networks and pages out."""

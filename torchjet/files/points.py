@@ -1,159 +1,111 @@
-"""Point clouds from text tables, .npy, .npz and .pt files. Nothing is ever unpickled."""
+"""Points from a file of any kind that torchjet reads."""
 
 import math
-import pickle
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ..checks import PathLike
-from .columns import coordinates_among, has_label_name, named_axes, requested
-from .text import read_table
-
-MOST_TEXT_BYTES = 2**29
-MOST_BINARY_BYTES = 2**32
-MOST_ROWS = 50_000_000
-MOST_COLUMNS = 16_384
-_SHOWN_COLUMNS = 8
-
-
-@dataclass(frozen=True)
-class PointFile:
-    """The points of a file, and an account of what was left out."""
-
-    points: Tensor  # (N, D) float64
-    columns: list[str]
-    ignored: list[str]
-    dropped: int  # rows with a missing or infinite coordinate
-    skipped: int  # titles, units, repeated headers and totals
-
-    def __str__(self) -> str:
-        parts = [f"{len(self.points):,} rows used, {self.dropped:,} dropped for missing values"]
-        parts += [f"{self.skipped} title, header or total rows skipped"] * bool(self.skipped)
-        parts += [f"columns {_listed(self.columns)}"] + [f"ignored {_listed(self.ignored)}"] * bool(self.ignored)
-        if self.columns[0].lower().startswith(("lon", "lng", "lat")):
-            parts.append("degrees are taken as flat coordinates, so project them first for true angles")
-        return "; ".join(parts)
+from ..checks import PathLike, as_count
+from .limits import MOST_TEXT_BYTES, check_size
+from .point_file import PointFile, ReadOptions
+from .readers.kinds import kind_of
 
 
 def read_points(
-    path: PathLike, columns: Sequence[str | int] | None = None, *, key: str | None = None, decimal: str | None = None
+    path: PathLike,
+    columns: Sequence[str | int] | None = None,
+    *,
+    key: str | None = None,
+    decimal: str | None = None,
+    read_as: str | None = None,
+    spacing: Sequence[float] | None = None,
+    threshold: float | None = None,
+    foreground: str | None = None,
+    channel: int | None = None,
+    project: bool = False,
 ) -> PointFile:
-    """`columns` are names or positions from 0; `key` names an array of an .npz or .pt; `decimal` is "." or ","."""
+    """Read a table, an array, a scan, a mesh, an image, a volume, a trace, a map or an embedding of cells.
+
+    `columns` are names or positions from 0; `key` names an array of an .npz or .pt, or an embedding of an .h5ad;
+    `decimal` is "." or ",". `read_as` is "points" or "image", for an array that could be either. `spacing` is the
+    size of a step along x, y and z. `threshold`, `foreground` ("light" or "dark") and `channel` say which pixels are
+    points. `project` turns a table's longitude and latitude into metres.
+    """
     path = Path(path)
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    options = ReadOptions(
+        columns=columns or None,
+        key=key,
+        decimal=_one_of(decimal, "decimal", ".", ","),
+        read_as=_one_of(read_as, "read_as", "points", "image"),
+        spacing=None if spacing is None else _as_spacing(spacing),
+        threshold=None if threshold is None else _as_threshold(threshold),
+        foreground=_one_of(foreground, "foreground", "light", "dark"),
+        channel=None if channel is None else as_count(channel, "channel", 0),
+        project=project or None,
+    )
     if not path.exists() or path.is_dir():
         raise ValueError(f"{path}: {'it is a folder' if path.is_dir() else 'no such file'}")
     try:
-        if path.suffix.lower() in (".npy", ".npz", ".pt", ".pth"):
-            return _from_array(_load_array(path, key), columns)
-        _check_size(path.stat().st_size, MOST_TEXT_BYTES, "; save it as .npy")
-        table = read_table(path.read_bytes(), MOST_COLUMNS)
-        return _select(table.names, table.numeric, lambda c: table.values(c, decimal), columns, table.skipped)
+        return _read_file(path, options) if path.is_file() else _read_pipe(path, options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _select(
-    names: list[str] | None,
-    numeric: list[bool],
-    load: Callable[[list[int]], np.ndarray],
-    wanted: Sequence[str | int] | None,
-    skipped: int = 0,
-) -> PointFile:
-    labels = [(names[c] if names else "") or str(c) for c in range(len(numeric))]
-    chosen = requested(wanted, names, len(numeric)) if wanted else named_axes(names or [])
-    inspect = chosen is None
-    if chosen is None:
-        chosen = [c for c in range(len(numeric)) if numeric[c] and not (names and has_label_name(names[c]))]
-    values = load(chosen) if chosen else np.empty((0, 0))
-    if inspect and chosen:
-        kept = coordinates_among(values, [labels[c] for c in chosen])
-        chosen, values = [chosen[k] for k in kept], values[:, kept]
-    if len(chosen) < 2:
-        raise ValueError(f"need two coordinate columns, found {len(chosen)} among {_listed(labels)}; use --columns")
-    whole = np.isfinite(values).all(1)
-    if not whole.any():
-        raise ValueError(f"no row has a value in each of the columns {_listed([labels[c] for c in chosen])}")
-    ignored = [labels[c] for c in sorted(set(range(len(labels))) - set(chosen))]
-    points = torch.from_numpy(np.ascontiguousarray(values[whole]))
-    return PointFile(points, [labels[c] for c in chosen], ignored, int((~whole).sum()), skipped)
+def _read_file(path: Path, options: ReadOptions) -> PointFile:
+    kind = kind_of(path)
+    for name, value in options._asdict().items():
+        if value is not None and name not in kind.options:
+            raise ValueError(f"--{name.removeprefix('read_')} does not apply to {kind.name}")
+    check_size(path.stat().st_size, kind.most_bytes, kind.if_too_large)
+    file = kind.read(path, options)
+    return file if options.spacing is None or file.spacing else _scaled(file, options.spacing)
 
 
-def _from_array(array: np.ndarray, columns: Sequence[str | int] | None) -> PointFile:
-    if array.dtype.names and array.ndim == 1:
-        names = list(array.dtype.names)
-        numeric = [array.dtype[name].kind in "fiu" for name in names]
-        return _select(names, numeric, lambda cs: np.stack([array[names[c]].astype(float) for c in cs], 1), columns)
-    if array.ndim != 2 or array.dtype.kind not in "fiu" or 0 in array.shape:
-        raise ValueError(f"expected real numbers of shape (N, D), got {array.dtype} of shape {array.shape}")
-    if array.shape[0] <= 3 < array.shape[1]:
-        raise ValueError(f"expected a row a point, got shape {array.shape}; transpose it")
-    if array.shape[0] > MOST_ROWS or array.shape[1] > MOST_COLUMNS:
-        raise ValueError(f"shape {array.shape} is past the limit of {MOST_ROWS:,} rows and {MOST_COLUMNS:,} columns")
-    return _select(None, [True] * array.shape[1], lambda cs: np.asarray(array[:, cs], dtype=float), columns)
+def _read_pipe(path: Path, options: ReadOptions) -> PointFile:
+    """A pipe can be read only once, and the readers look at a file more often."""
+    with path.open("rb") as pipe, tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        if copy.write_bytes(pipe.read(MOST_TEXT_BYTES + 1)) > MOST_TEXT_BYTES:
+            raise ValueError(f"a pipe may hold at most {MOST_TEXT_BYTES // 2**20} MiB; save it to a file")
+        return _read_file(copy, options)
 
 
-def _load_array(path: Path, key: str | None) -> np.ndarray:
+def _scaled(file: PointFile, spacing: tuple[float, ...]) -> PointFile:
+    """For coordinates that count voxels, as those of a trace often do."""
+    if file.projection:
+        raise ValueError("--spacing does not apply to longitude and latitude")
+    if len(spacing) != file.points.shape[1]:
+        raise ValueError(f"--spacing needs the data's {file.points.shape[1]} coordinates, got {len(spacing)}")
+    scale = torch.tensor(spacing, dtype=torch.float64, device="cpu")
+    return file.noting(
+        f"scaled by {' x '.join(f'{step:g}' for step in spacing)}",
+        points=file.points * scale,
+        resampled=None if file.resampled is None else file.resampled * scale,
+        trace=file.trace and file.trace._replace(radii=file.trace.radii * spacing[0]),
+        spacing=spacing,
+    )
+
+
+def _one_of(value: str | None, name: str, *choices: str) -> str | None:
+    if value is not None and value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def _as_spacing(value: Any) -> tuple[float, ...]:
     try:
-        _check_size(path.stat().st_size, MOST_BINARY_BYTES)
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                _check_size(sum(entry.file_size for entry in archive.infolist()), MOST_BINARY_BYTES)
-        if path.suffix.lower() in (".pt", ".pth"):
-            tensor = _named(torch.load(path, map_location="cpu", weights_only=True), key)
-            if not isinstance(tensor, Tensor):
-                raise ValueError(f"expected a tensor, got {type(tensor).__name__}")
-            return (tensor.double() if tensor.is_floating_point() else tensor).detach().numpy()
-        loaded = np.load(path, mmap_mode="r", allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return loaded
-        with loaded:
-            return np.asarray(_named(loaded, key))
-    except ValueError as error:
-        if re.search("pickle|Python objects", str(error)):
-            raise ValueError("it is not a plain array of numbers, and pickled data is never loaded") from None
-        raise
-    except pickle.UnpicklingError:
-        raise ValueError("it is not a plain tensor, and pickled objects are never loaded") from None
-    except (
-        EOFError,
-        RuntimeError,
-        KeyError,
-        IndexError,
-        TypeError,
-        MemoryError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(f"it is truncated or not a {path.suffix} file ({type(error).__name__})") from None
+        steps = () if isinstance(value, str) else tuple(map(float, value))
+    except (TypeError, ValueError):
+        steps = ()
+    if len(steps) < 2 or not all(0 < step < math.inf for step in steps):
+        raise ValueError(f"spacing must be a positive number for each axis, as in 0.5,0.5,2; got {value!r}")
+    return steps
 
 
-def _named(loaded: Any, key: str | None) -> Any:
-    if not hasattr(loaded, "keys"):
-        return loaded
-    keys = list(loaded.keys())
-    key = key or (keys[0] if len(keys) == 1 else "points")
-    if key not in keys:
-        raise ValueError(f"it has no array {key!r}; choose one of {_listed(list(map(str, keys)))} with --key")
-    return loaded[key]
-
-
-def _check_size(size: int, most: int, remedy: str = "") -> None:
-    if size > most:
-        raise ValueError(f"its {math.ceil(size / 2**20):,} MiB are past the limit of {most // 2**20:,} MiB{remedy}")
-
-
-def _listed(names: list[str]) -> str:
-    if len(names) > _SHOWN_COLUMNS:
-        return f"{', '.join(names[:3])}, ..., {names[-1]} ({len(names)})"
-    return ", ".join(names)
+def _as_threshold(value: Any) -> float:
+    if not hasattr(value, "__float__") or not math.isfinite(value):
+        raise ValueError(f"threshold must be a finite number, got {value!r}")
+    return float(value)

@@ -14,10 +14,14 @@ _AXES = [
     ("lng", "lat"),
     ("long", "lat"),
 ]
+_DEGREES = (("longitude", "lon", "lng", "long"), ("latitude", "lat"))
 _NOT_COORDINATES = re.compile(
     r"(id|ids|fid|uid|idx|index|unnamed|no|nr|number|label|class|cluster|group|type|track|branch|parent|frame|event"
     r"|time|timestamp|date|weight|radius|intensity|count)\d*"
 )
+# Columns that are about an axis without being one, such as `uncertainty_z`.
+_ABOUT_AN_AXIS = {"uncertainty", "error", "err", "sigma", "std", "sd", "precision", "normal"}
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 # Wider tables hold features or pixels, where whole numbers are ordinary.
 _WIDEST_TO_INSPECT = 16
 _FEW_LABELS = 12
@@ -44,15 +48,27 @@ def requested(wanted: Sequence[str | int], names: list[str] | None, width: int) 
 def named_axes(names: list[str]) -> list[int] | None:
     """The columns named like x, y and z (`X (m)`, `pos_x`), in that order, if the header has them."""
     for axes in _AXES:
-        exact = [[c for c, name in enumerate(names) if name.lower() == axis] for axis in axes]
-        loose = [[c for c, name in enumerate(names) if axis in _words(name)] for axis in axes]
-        found = [a or b for a, b in zip(exact, loose, strict=True)]
+        found = [_named(axis, names) for axis in axes]
         if found[0] and found[1]:
             if any(len(matches) > 1 for matches in found):
                 rivals = ", ".join(names[c] for matches in found for c in matches)
                 raise ValueError(f"several columns could be the same axis ({rivals}); choose with --columns")
             return [matches[0] for matches in found if matches]
     return None
+
+
+def _named(axis: str, names: list[str]) -> list[int]:
+    """The columns that match best: by the whole name, then without its unit, then by one of its words."""
+    exact = [c for c, name in enumerate(names) if name.lower() == axis]
+    bare = [c for c, name in enumerate(names) if _UNIT.sub("", name).lower() == axis]
+    loose = [c for c, words in enumerate(map(_words, names)) if axis in words and _ABOUT_AN_AXIS.isdisjoint(words)]
+    return exact or bare or loose
+
+
+def degree_columns(names: list[str]) -> list[int] | None:
+    """The longitude and the latitude, if columns are named like both."""
+    longitude, latitude = ([c for word in words for c in _named(word, names)] for words in _DEGREES)
+    return [longitude[0], latitude[0]] if longitude and latitude else None
 
 
 def has_label_name(name: str) -> bool:

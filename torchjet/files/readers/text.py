@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -60,7 +59,7 @@ class TextTable:
 
 
 def decode(data: bytes) -> str:
-    """Digits are the same in every legacy code page, so a wrong guess there can only garble names."""
+    """Text with plain line ends. Digits are the same in every legacy code page, so a wrong guess only garbles names."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:4096]
     if encoding is None and head.count(0) > len(head) // 4:
@@ -71,12 +70,12 @@ def decode(data: bytes) -> str:
         text = data.decode(encoding or "cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if re.search(r"[\x00-\x08]", text[:4096]):
-        raise ValueError("it is binary, not a text table; save it as CSV, .npy, .npz or .pt")
-    return text
+        raise ValueError("it is binary, and not of a kind that torchjet knows by its name or its first bytes")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_table(data: bytes, most_columns: int) -> TextTable:
-    lines = io.StringIO(decode(data), newline=None).read().split("\n")
+    lines = decode(data).split("\n")
     comments = [line for line in lines[:_MOST_TITLE_ROWS] if _COMMENT.match(line)]
     lines = ["" if _COMMENT.match(line) else line for line in lines]
     delimiter = _delimiter([line for line in lines if line.strip()], most_columns)
@@ -94,6 +93,8 @@ def read_table(data: bytes, most_columns: int) -> TextTable:
         # NumPy's savetxt writes its header as a comment.
         _, last = next(_split([comments[-1].strip().lstrip("#%/ ")], delimiter), (0, []))
         names = last if len(last) == width and not any(map(is_number, last)) else None
+    if names and len(names) == width - 1 and _has_row_names(body, lines):
+        names = ["", *names]
     names = _fitted(names, width, body[0][0]) if names else None
     for line, row in body:
         if len(row) != width:
@@ -144,7 +145,6 @@ def _delimiter(lines: list[str], most_columns: int) -> str:
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
-
     present = [cell for cell in cells if not is_missing(cell)]
     return 2 * sum(map(is_number, present)) > len(present)
 
@@ -174,6 +174,14 @@ def _find_header(rows: list[list[str]], numeric: list[bool]) -> tuple[int, list[
         key=lambda i: (abs(len(rows[i]) - len(numeric)), -words(rows[i]), "x" not in map(str.lower, rows[i]), i),
     )
     return next(i for i in range(header + 1, full + 1) if numbers(rows[i]) or i == full), rows[header]
+
+
+def _has_row_names(body: list[tuple[int, list[str]]], lines: list[str]) -> bool:
+    """R's write.table leaves the column of row names out of its header. They are distinct: text, quoted, or 1, 2, 3."""
+    firsts = [row[0].strip() for _, row in body]
+    are_quoted = all(re.match(r'\s*"[^"]*"[^"]*(?:$|"[^\d.-])', lines[line - 1]) for line, _ in body)
+    are_counted = firsts == [str(i + 1) for i in range(len(firsts))]
+    return len(set(firsts)) == len(firsts) and (are_quoted or are_counted or not any(map(is_number, firsts)))
 
 
 def _fitted(names: list[str], width: int, line: int) -> list[str]:

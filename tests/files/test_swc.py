@@ -1,0 +1,60 @@
+import pytest
+
+from torchjet import read_points
+
+# Ids out of order and with gaps, a three-point soma, one fork, and a second tree.
+CELL = """# ORIGINAL_SOURCE by hand, 2 trees
+1 1 0 0 0 2 -1
+2 1 0 -2 0 2 1
+3 1 0 2 0 2 1
+30 3 9 3 1 0.25 10
+10 3 5 0 0 0.5 1
+20 3 9 -3 0 0.25 10
+41 2 20 0 0 1 40
+40 2 20 5 0 1 -1
+"""
+
+
+def read(tmp_path, text, name="a.swc", **options):
+    (tmp_path / name).write_text(text)
+    return read_points(tmp_path / name, **options)
+
+
+def segments(file):
+    return file.points[file.trace.rows][file.trace.links].tolist()
+
+
+@pytest.mark.parametrize("name", ["a.swc", "a.txt"])
+def test_the_graph_is_kept_and_only_x_y_z_are_coordinates(name, tmp_path):
+    file = read(tmp_path, CELL, name)
+    assert file.points.shape == (8, 3) and "SWC trace, 8 nodes used; its graph of 2 trees is kept" in str(file)
+    assert segments(file) == [
+        [[5, 0, 0], [9, 3, 1]],
+        [[0, 0, 0], [5, 0, 0]],
+        [[5, 0, 0], [9, -3, 0]],
+        [[20, 5, 0], [20, 0, 0]],
+    ]
+    assert file.trace.radii.tolist() == [2, 0.25, 0.5, 0.25, 1, 1]
+
+
+def test_options(tmp_path):
+    assert segments(read(tmp_path, CELL, spacing=(2, 2, 10)))[0] == [[10, 0, 0], [18, 6, 10]]
+    assert segments(read(tmp_path, CELL, columns=[2, 3]))[0] == [[5, 0], [9, 3]]
+    assert read(tmp_path, CELL, read_as="points").trace is None
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("40 2 20 5 0 1 -1\n", "", "line 8: the parent of this node is not in the file"),
+        ("5 0 1 -1\n", "5", "line 9: expected 7 fields"),
+        ("5 0 1 -1\n", "5 0 1 41\n", "line 8: .* circle"),
+        ("20 3 9", "30 3 9", "line 7: an earlier node has the same id"),
+        ("9 -3 0", "9 nan 0", "line 7: a field of this node is missing"),
+        (CELL, "1 2 3\n4 5 6\n", "7 fields"),
+    ],
+    ids=range(6),
+)
+def test_damage_is_named_by_line(old, new, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, CELL.replace(old, new))

@@ -1,0 +1,138 @@
+"""A network to a file of the kind that its name says, and back from JSON or SWC."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import PathLike
+from ..junction import Junction
+from ..network import Network
+from . import exports
+from .atomic import replacing
+from .point_file import PointFile
+from .points import read_points
+from .projection import MapProjection
+from .results import load_junctions, to_json
+from .swc_export import swc_text
+
+FORMAT = 1
+SUFFIXES = (".json", ".csv", ".swc", ".geojson", ".graphml")
+_SPATIAL = (".swc", ".geojson")
+
+
+def check_network_path(path: PathLike, dim: int | None = None) -> None:
+    """Raise unless a network of `dim` dimensions can be written under this name."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise ValueError(f"a network's name must end in {', '.join(SUFFIXES)}, got {str(path)!r}")
+    if suffix in _SPATIAL and dim is not None and dim > 3:
+        raise ValueError(f"{suffix} holds up to 3 coordinates, and the data have {dim}; use .json, .graphml or .csv")
+
+
+def save_network(
+    network: Network,
+    path: PathLike,
+    *,
+    projection: MapProjection | None = None,
+    source: dict[str, Any] | None = None,
+) -> None:
+    """Write .json, .csv, .swc, .geojson or .graphml, atomically. Only JSON holds everything.
+
+    `projection`, from `read_points`, puts GeoJSON back into degrees. `source` describes the input, in JSON. SWC
+    cannot hold loops: they are cut, with a warning.
+    """
+    check_network_path(path, network.nodes.shape[1])
+    network, suffix = network.to("cpu"), Path(path).suffix.lower()
+    if suffix == ".csv":
+        exports.save_edge_table(network, path)
+        return
+    writers = {
+        ".json": lambda: _json_text(network, source),
+        ".swc": lambda: swc_text(network),
+        ".geojson": lambda: exports.geojson_text(network, projection),
+        ".graphml": lambda: exports.graphml_text(network),
+    }
+    with replacing(path) as scratch:
+        scratch.write_text(writers[suffix]() + "\n", encoding="utf-8")
+
+
+def load_network(path: PathLike) -> Network:
+    """The network in a JSON file that torchjet wrote, or that of an SWC file with jets at every fork; on the CPU."""
+    suffix = Path(path).suffix.lower()
+    if suffix in (".swc", ".eswc"):
+        return traced_network(read_points(path))
+    if suffix != ".json":
+        raise ValueError(f"{path}: a network loads from .json or .swc; for other files, use find_network")
+    junctions = load_junctions(path)
+    stored = json.loads(Path(path).read_text(encoding="utf-8-sig")).get("network")
+    if not isinstance(stored, dict):
+        raise ValueError(f"{path} holds junctions but no network; read it with load_junctions")
+    if (version := stored.get("format")) != FORMAT:
+        raise ValueError(f"{path} has network format {version!r}, and this torchjet reads {FORMAT}; upgrade torchjet")
+    try:
+        return _from_stored(stored, junctions)
+    except (ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}") from None
+
+
+def traced_network(file: PointFile, device: torch.device | str = "cpu") -> Network:
+    """The graph that a file states, with jets at every fork."""
+    from ..pipeline import network_of_trace
+
+    if file.trace is None:
+        raise ValueError(f"a {file.kind} states no graph; use find_network")
+    rows, links, radii = (part.to(device) for part in file.trace)
+    return network_of_trace(file.points.to(device)[rows], links, radii if bool((radii > 0).any()) else None)
+
+
+def _json_text(network: Network, source: dict[str, Any] | None) -> str:
+    """A result file with one more key, so that `load_junctions` reads it too."""
+    branches = zip(network.branch_edges.tolist(), network.junctions.count.tolist(), strict=True)
+    measures = zip(network.edges.tolist(), network.lengths.tolist(), network.thickness.tolist(), strict=True)
+    stored = {
+        "format": FORMAT,
+        "nodes": network.nodes.tolist(),
+        "edges": [
+            {"nodes": ends, "length": length, "thickness": exports.known(thickness), "path": path.tolist()}
+            for (ends, length, thickness), path in zip(measures, network.paths, strict=True)
+        ],
+        "junction_nodes": network.junction_nodes.tolist(),
+        "branch_edges": [edges[: max(count, sum(edge >= 0 for edge in edges))] for edges, count in branches],
+        "unexplained": exports.known(network.unexplained),
+    }
+    return json.dumps(json.loads(to_json(network.junctions, source)) | {"network": stored}, allow_nan=False)
+
+
+def _from_stored(stored: dict[str, Any], junctions: Junction) -> Network:
+    like, edges = junctions.center, stored["edges"]
+    slots = max([junctions.weights.shape[-1], *map(len, stored["branch_edges"])])
+
+    def places(rows: list[list[float]]) -> Tensor:
+        return like.new_tensor(rows).reshape(len(rows), like.shape[-1])
+
+    def numbers(rows: list[Any], low: int, high: int, *shape: int) -> Tensor:
+        values = like.new_tensor(rows, dtype=torch.long).reshape(shape)
+        if ((values < low) | (values >= high)).any():
+            raise ValueError("it refers to a node or an edge that it does not hold")
+        return values
+
+    nodes, padded = places(stored["nodes"]), [row + [-1] * (slots - len(row)) for row in stored["branch_edges"]]
+    return Network(
+        nodes=nodes,
+        edges=numbers([edge["nodes"] for edge in edges], 0, len(nodes), len(edges), 2),
+        paths=[places(edge["path"]) for edge in edges],
+        lengths=like.new_tensor([edge["length"] for edge in edges]),
+        thickness=like.new_tensor([_or_nan(edge["thickness"]) for edge in edges]),
+        junctions=junctions.padded(slots),
+        junction_nodes=numbers(stored["junction_nodes"], 0, len(nodes), len(junctions)),
+        branch_edges=numbers(padded, -1, len(edges), len(junctions), slots),
+        unexplained=_or_nan(stored["unexplained"]),
+    )
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else float(value)

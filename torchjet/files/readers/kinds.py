@@ -1,0 +1,101 @@
+"""Which reader a file goes to. One of a known kind is never taken for a table, whatever it is called."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from ..limits import MOST_BINARY_BYTES, MOST_TEXT_BYTES
+from ..point_file import PointFile, ReadOptions
+from . import arrays, cells, images, maps, meshes, scans, swc, tables
+from .text import decode
+
+_HEAD_BYTES = 2**16
+
+
+class Kind(NamedTuple):
+    name: str
+    suffixes: tuple[str, ...]
+    read: Callable[[Path, ReadOptions], PointFile]
+    options: tuple[str, ...]  # the fields of ReadOptions that mean something for it
+    magic: bytes | None = None  # a pattern for its first bytes, sure enough to overrule its suffix
+    text: str | None = None  # a pattern for its first lines, tried where the suffix says nothing
+    most_bytes: int = MOST_BINARY_BYTES
+    if_too_large: str = ""
+
+
+_POINTS = ("columns", "spacing")
+_PIXELS = ("spacing", "threshold", "foreground", "channel")
+_PICTURES = (".png", ".gif", ".jpg", ".jpeg", ".bmp", ".webp", ".pbm", ".pgm", ".ppm")
+_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+_COMMENTS = r"(?:[ \t]*(?:#.*)?\n)*"
+
+_TABLE = Kind(
+    "a table",
+    (),
+    tables.read_text_table,
+    ReadOptions._fields,
+    most_bytes=MOST_TEXT_BYTES,
+    if_too_large="; save it as .npy",
+)
+_KINDS = (
+    Kind("an array", (".npy", ".npz", ".pt", ".pth"), arrays.read_array, ReadOptions._fields, rb"\x93NUMPY"),
+    Kind("a PLY file", (".ply",), meshes.read_ply, _POINTS, rb"ply\s+format ", r"ply\s+format "),
+    Kind(
+        "an OBJ file",
+        (".obj",),
+        meshes.read_obj,
+        _POINTS,
+        text=rf"(?:[ \t]*(?:(?:#|mtllib |usemtl |[ogs] ).*)?\n)*v(?:[ \t]+{_NUMBER}){{3}}",
+        most_bytes=MOST_TEXT_BYTES,
+    ),
+    Kind("an STL file", (".stl",), meshes.read_stl, _POINTS, text=r"\s*solid.*\n\s*facet"),
+    Kind("a LAS file", (".las", ".laz"), scans.read_las, _POINTS, rb"LASF"),
+    Kind("an image", _PICTURES, images.read_picture, _PIXELS, rb"\x89PNG|GIF8[79]a|\xff\xd8\xff"),
+    Kind("an image", (".tif", ".tiff"), images.read_tiff, _PIXELS, rb"II[*+]\x00|MM\x00[*+]"),
+    Kind("an image", (".nii", ".nii.gz"), images.read_nifti, _PIXELS),
+    Kind(
+        "an SWC file",
+        (".swc", ".eswc"),
+        swc.read_swc,
+        (*_POINTS, "decimal", "read_as"),
+        text=rf"{_COMMENTS}[ \t]*1[ \t]+\d+(?:[ \t]+{_NUMBER}){{4}}[ \t]+-1[ \t]*\n[ \t]*2[ \t].*[ \t]1[ \t]*\n",
+        most_bytes=MOST_TEXT_BYTES,
+    ),
+    Kind(
+        "a GPX file", (".gpx",), maps.read_gpx, ("project",), text=r"(?s)\s*(?=<).*<gpx\s", most_bytes=maps.MOST_BYTES
+    ),
+    Kind(
+        "a GeoJSON file", (".geojson",), maps.read_geojson, ("project",), text=r'\s*\{\s*"', most_bytes=maps.MOST_BYTES
+    ),
+    # Only the embedding is read, so the size of the whole file does not matter.
+    Kind("an h5ad file", (".h5ad",), cells.read_h5ad, ("columns", "key"), most_bytes=2**63),
+)
+
+# Kinds that are not read, some of which hold rows of numbers that would pass for a table.
+_CONVERSIONS = {
+    ".off .vtk .vtp .vtu .glb .gltf .dae .fbx .3mf .wrl .dxf .e57": "PLY, OBJ or STL",
+    ".dcm .nrrd .nhdr .mha .mhd .mrc .czi .nd2 .lif .svg .pdf": "TIFF, NIfTI or PNG",
+    ".shp .gpkg .kml .kmz .osm .tcx": "GeoJSON or GPX",
+    ".xlsx .ods .parquet .rds .pkl .h5 .hdf5 .loom .graphml .html": "CSV or .npy",
+}
+_ARCHIVES = (".gz", ".zip", ".bz2", ".xz", ".zst", ".7z", ".tar")
+
+
+def kind_of(path: Path) -> Kind:
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if not head:
+        raise ValueError("it is empty, and holds no rows")
+    by_magic = (kind for kind in _KINDS if kind.magic and re.match(kind.magic, head))
+    by_suffix = (kind for kind in _KINDS if path.name.lower().endswith(kind.suffixes))
+    if kind := next(by_magic, None) or next(by_suffix, None):
+        return kind
+    suffix = path.suffix.lower()
+    if suffix in _ARCHIVES:
+        raise ValueError("it is compressed; unpack it first")
+    for suffixes, formats in _CONVERSIONS.items():
+        if suffix in suffixes.split():
+            raise ValueError(f"torchjet does not read {suffix} files; convert it to {formats}")
+    text = decode(head)
+    return next((kind for kind in _KINDS if kind.text and re.match(kind.text, text)), _TABLE)

@@ -1,0 +1,142 @@
+"""From an image or a volume to the points of its foreground, as (x, y, z) = (column, row, page) times the spacing."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..limits import check_count
+from ..point_file import PointFile, ReadOptions
+from .threshold import foreground_of
+
+# Red, green, blue and alpha. An axis no longer than this holds colours or coordinates, not pixels.
+MOST_CHANNELS = 4
+_LUMINANCE = np.array([0.299, 0.587, 0.114], dtype=np.float32)
+# A narrower matrix with many values is a table, however smooth.
+_NARROWEST_GREY_IMAGE = 17
+# The corner of a matrix that is looked at to tell an image from points.
+_INSPECTED_SIDE = 2048
+# Neighbours in a picture agree at least this well along both axes; those in a table seldom along either.
+_PICTURE_CORRELATION = 0.5
+# Voxels whose sides differ by less are searched as they are: no whole number of parts would make them more even.
+_ELONGATED = 1.5
+# Resampling gives at most about this many points, unless the file itself has more; their search takes seconds.
+_MOST_RESAMPLED = 300_000
+
+
+def asks_for_image(options: ReadOptions) -> bool:
+    if options.read_as:
+        return options.read_as == "image"
+    return (options.threshold, options.foreground, options.channel) != (None, None, None)
+
+
+def may_be_image(shape: Sequence[int], options: ReadOptions) -> bool:
+    asks_for_points = options.read_as == "points" or options.columns or options.project
+    return asks_for_image(options) or (not asks_for_points and min(shape) > MOST_CHANNELS)
+
+
+def is_image(matrix: np.ndarray, options: ReadOptions) -> bool:
+    """A matrix of two values is a mask. One that only looks like a picture is an error, which asks."""
+    if asks_for_image(options) or not may_be_image(matrix.shape, options):
+        return asks_for_image(options)
+    if ((matrix == matrix.min()) | (matrix == matrix.max())).all():
+        return True
+    if min(matrix.shape) >= _NARROWEST_GREY_IMAGE and _looks_like_a_picture(matrix):
+        rows, columns = matrix.shape
+        raise ValueError(
+            f"it may be an image, or {rows:,} points in {columns:,} dimensions; pass --as image or --as points"
+        )
+    return False
+
+
+def _looks_like_a_picture(matrix: np.ndarray) -> bool:
+    corner = np.nan_to_num(matrix[:_INSPECTED_SIDE, :_INSPECTED_SIDE].astype(float), posinf=0, neginf=0)
+    # The columns of a table have means of their own, which would make its rows look alike.
+    corner -= corner.mean(0)
+    least = _PICTURE_CORRELATION * np.square(corner).mean()
+    return (corner[1:] * corner[:-1]).mean() > least and (corner[:, 1:] * corner[:, :-1]).mean() > least
+
+
+def one_channel(image: np.ndarray, channel: int | None) -> tuple[np.ndarray, str]:
+    """From (..., C) of grey or RGB, with or without alpha, to one value a pixel; and which value that is."""
+    count = image.shape[-1]
+    if channel is not None:
+        if channel >= count:
+            raise ValueError(f"--channel must be below its {count} channels, got {channel}")
+        return image[..., channel], f"channel {channel}"
+    grey = image[..., 0]
+    if count >= 3 and not all(np.array_equal(grey, image[..., c]) for c in (1, 2)):
+        grey = np.einsum("...c,c->...", image[..., :3], _LUMINANCE)
+    if count in (2, 4) and (alpha := image[..., -1]).min() < alpha.max():
+        clear = alpha == alpha.min()
+        if clear.mean() > 0.5:
+            return alpha, "by opacity"
+        # What lies under a transparent margin is arbitrary, so it becomes background.
+        grey = np.where(clear, np.median(grey[~clear]), grey)
+    return grey, "by brightness"
+
+
+def from_image(
+    kind: str,
+    image: np.ndarray,
+    options: ReadOptions,
+    spacing: Sequence[float] | None = None,
+    notes: Sequence[str] = (),
+) -> PointFile:
+    """`image` is (rows, columns) or (pages, rows, columns); `spacing` is the file's own, along x, y and z."""
+    if options.columns or options.project:
+        raise ValueError("--columns and --project do not apply to an image")
+    if options.channel is not None:
+        raise ValueError("--channel does not apply to an image with one channel")
+    if image.dtype.kind not in "fiub" or sum(side > 1 for side in image.shape) < 2:
+        raise ValueError(f"expected an image of real numbers, got {image.dtype} of shape {image.shape}")
+    steps = options.spacing or spacing or (1.0,) * image.ndim
+    sides = [side for side in image.shape[::-1] if side > 1]
+    if len(steps) == image.ndim:
+        steps = [step for step, side in zip(steps, image.shape[::-1], strict=True) if side > 1]
+    if len(steps) != len(sides):
+        raise ValueError(f"--spacing needs a number for each of its {len(sides)} axes, got {len(steps)}")
+    mask, rule = foreground_of(image.squeeze(), options.threshold, options.foreground)
+    items = "pixels" if mask.ndim == 2 else "voxels"
+    check_count(int(np.count_nonzero(mask)), f"foreground {items}", "; crop it, or check --threshold and --foreground")
+    cells, size = np.argwhere(mask)[:, ::-1], np.array(steps, dtype=float)
+    notes = [*notes, rule]
+    if options.spacing or spacing:
+        notes.append(f"spacing {_by(steps)} from {'--spacing' if options.spacing else 'the file'}")
+    elif mask.ndim == 2:
+        notes.append("lengths are in pixels")
+    resampled = None
+    if size.max() >= _ELONGATED * size.min():
+        resampled = torch.from_numpy(_on_even_lattice(cells, size))
+        notes.append(f"{len(resampled):,} points on an even lattice are searched")
+    is_assumed = mask.ndim == 3 and not (options.spacing or spacing)
+    return PointFile(
+        torch.from_numpy(np.ascontiguousarray(cells * size)),
+        list("xyz"[: mask.ndim]),
+        ignored=[],
+        dropped=0,
+        skipped=0,
+        kind=f"{kind} of {_by(sides)}",
+        items=f"foreground {items}",
+        notes=tuple(notes),
+        warning="voxels are taken as cubes; if they are not, angles are wrong: pass --spacing" if is_assumed else None,
+        spacing=tuple(size.tolist()),
+        resampled=resampled,
+    )
+
+
+def _on_even_lattice(cells: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Cut the long sides of cells (N, D) and pool the short ones, or far-apart pages would pass for separate sheets."""
+    volume = len(cells) * size.prod()
+    step = max(size.min(), (volume / max(len(cells), _MOST_RESAMPLED)) ** (1 / len(size)))
+    pooled, parts = (np.maximum(1, ratio.round()).astype(int) for ratio in (step / size, size / step))
+    sides = cells.max(0) // pooled + 1
+    blocks = np.column_stack(np.unravel_index(np.unique(np.ravel_multi_index((cells // pooled).T, sides)), sides))
+    middles = blocks * pooled + (pooled - 1) / 2
+    offsets = (np.indices(parts).reshape(len(size), math.prod(parts)).T + 0.5) / parts - 0.5
+    return ((middles[:, None] + offsets) * size).reshape(-1, len(size))
+
+
+def _by(sizes: Sequence[float]) -> str:
+    return " x ".join(f"{size:g}" for size in sizes)

@@ -1,0 +1,84 @@
+"""From columns of numbers to points: text tables, and the last step of every reader that has columns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from ..limits import MOST_COLUMNS
+from ..point_file import PointFile, ReadOptions, listed
+from .columns import coordinates_among, degree_columns, has_label_name, named_axes, requested
+from .masks import from_image, is_image, may_be_image
+from .text import read_table
+
+
+def read_text_table(path: Path, options: ReadOptions) -> PointFile:
+    table = read_table(path.read_bytes(), MOST_COLUMNS)
+    if all(table.numeric) and not table.names and may_be_image((len(table.rows), len(table.numeric)), options):
+        return from_matrix(table.values(list(range(len(table.numeric))), options.decimal), options, table.skipped)
+    return from_table(table.names, table.numeric, lambda c: table.values(c, options.decimal), options, table.skipped)
+
+
+def from_matrix(matrix: np.ndarray, options: ReadOptions, skipped: int = 0) -> PointFile:
+    """A matrix without names is an image, or has a row a point."""
+    if is_image(matrix, options):
+        return from_image("array read as an image", matrix, options)
+    return from_table(None, [True] * matrix.shape[1], lambda c: np.asarray(matrix[:, c], dtype=float), options, skipped)
+
+
+def from_table(
+    names: list[str] | None,
+    numeric: list[bool],
+    load: Callable[[list[int]], np.ndarray],
+    options: ReadOptions,
+    skipped: int = 0,
+) -> PointFile:
+    """`load` gives the values of some columns. Those that are coordinates must be worked out."""
+    if options.read_as == "image" or (options.threshold, options.foreground, options.channel) != (None, None, None):
+        raise ValueError("it is read as points, to which --as image, --threshold, --foreground, --channel do not apply")
+    labels = [(names[c] if names else "") or str(c) for c in range(len(numeric))]
+    chosen = requested(options.columns, names, len(numeric)) if options.columns else named_axes(names or [])
+    inspect = chosen is None
+    if chosen is None:
+        chosen = [c for c in range(len(numeric)) if numeric[c] and not (names and has_label_name(names[c]))]
+    values = load(chosen) if chosen else np.empty((0, 0))
+    if inspect and chosen:
+        kept = coordinates_among(values, [labels[c] for c in chosen])
+        chosen, values = [chosen[k] for k in kept], values[:, kept]
+    file = replace(_complete_rows(values, labels, chosen), skipped=skipped)
+    if options.project:
+        return _projected(file)
+    if degree_columns(file.columns):
+        return replace(file, warning="degrees are taken as flat coordinates, so angles are wrong; pass --project")
+    return file
+
+
+def from_coordinates(
+    kind: str, items: str, values: np.ndarray, names: Sequence[str], wanted: Sequence[str | int] | None = None
+) -> PointFile:
+    """For a format that says which its coordinates are: all of values (N, C), unless some are `wanted`."""
+    if not len(values):
+        raise ValueError(f"it holds no {items}")
+    chosen = requested(wanted, list(names), len(names)) if wanted else list(range(len(names)))
+    file = _complete_rows(np.asarray(values[:, chosen], dtype=float), list(names), chosen)
+    return replace(file, kind=kind, items=items)
+
+
+def _complete_rows(values: np.ndarray, labels: list[str], chosen: list[int]) -> PointFile:
+    if len(chosen) < 2:
+        raise ValueError(f"need two coordinate columns, found {len(chosen)} among {listed(labels)}; use --columns")
+    whole = np.isfinite(values).all(1)
+    if not whole.any():
+        raise ValueError(f"no row has a value in each of the columns {listed([labels[c] for c in chosen])}")
+    ignored = [labels[c] for c in sorted(set(range(len(labels))) - set(chosen))]
+    points = torch.from_numpy(np.ascontiguousarray(values[whole]))
+    return PointFile(points, [labels[c] for c in chosen], ignored, int((~whole).sum()), 0)
+
+
+def _projected(file: PointFile) -> PointFile:
+    first = degree_columns(file.columns) or [0, 1]
+    order = [*first, *(c for c in range(len(file.columns)) if c not in first)]
+    file = replace(file, points=file.points[:, order], columns=[file.columns[c] for c in order])
+    return file.noting(f"column {file.columns[0]} is longitude and {file.columns[1]} latitude").projected()

@@ -1,0 +1,85 @@
+"""Which pixels of a grey image are the structure, and which the background."""
+
+import math
+
+import numpy as np
+
+_SAMPLED_PIXELS = 4_000_000
+_BINS = 1024
+# Otsu's level splits the noise itself when the structure is a tiny share of the image. So the level stays this many
+# standard deviations of noise from the background, which lets through about 2 of its pixels in 10,000.
+_CLEAR_OF_NOISE = 3.5
+# The standard deviation of a Gaussian, over the median size of the difference of two draws from it.
+_NOISE_PER_DIFFERENCE = 1.048
+# Within a label nearly all neighbours are equal; in noise, blur or a JPEG's ringing, well under this share.
+_FLAT_SHARE = 0.9
+# With each side above this share of the image, being the smaller one says little.
+_EVEN_SHARE = 1 / 3
+
+
+def foreground_of(image: np.ndarray, threshold: float | None, side: str | None) -> tuple[np.ndarray, str]:
+    """The mask, and how it was made. `side` is "light" or "dark"; what is None is worked out."""
+    if image.dtype == bool:
+        image = image.view(np.uint8)
+    low, high = np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)
+    if np.isinf(low) or np.isinf(high):
+        raise ValueError("it has infinite pixels")
+    if not low < high:
+        raise ValueError(f"it is blank: every pixel is {low:g}")
+    how = ""
+    if threshold is None:
+        threshold, likely_side, how = _automatic(_sampled_rows(image), float(low), float(high))
+        side = side or likely_side
+    side = side or _smaller_side(image > threshold)
+    mask = image > threshold if side == "light" else image <= threshold
+    if not mask.any() or mask.all():
+        raise ValueError(f"the threshold {threshold:g} does not divide its pixels, which run from {low:g} to {high:g}")
+    rule = "light on dark, above" if side == "light" else "dark on light, up to"
+    return mask, f"{rule} {threshold:.6g}{how}"
+
+
+def _sampled_rows(image: np.ndarray) -> np.ndarray:
+    """Whole rows, so that pixels keep their neighbours."""
+    count = math.prod(image.shape[:-1])
+    picks = np.random.default_rng(0).permutation(count)[: math.ceil(_SAMPLED_PIXELS / image.shape[-1])]
+    return image[np.unravel_index(picks, image.shape[:-1])].astype(float)
+
+
+def _automatic(rows: np.ndarray, low: float, high: float) -> tuple[float, str | None, str]:
+    """The level, the side of the structure if finding the level settled it, and the method's name."""
+    values = rows[np.isfinite(rows)]
+    if ((values == low) | (values == high)).all():
+        return (low + high) / 2, None, ""
+    level, background = _otsu(values, low, high), float(np.median(values))
+    if background in (low, high):
+        faint = (rows != background) & ((rows > level) == (background > level)) & np.isfinite(rows)
+        neighbours = faint[:, 1:] & faint[:, :-1]
+        if neighbours.any() and (np.diff(rows)[neighbours] == 0).mean() > _FLAT_SHARE:
+            gap = np.abs(values[values != background] - background).min()
+            is_light = background == low
+            return background + (gap if is_light else -gap) / 2, "light" if is_light else "dark", " (every label)"
+    margin = _CLEAR_OF_NOISE * _NOISE_PER_DIFFERENCE * float(np.nanmedian(np.abs(np.diff(rows))))
+    if abs(level - background) < margin:
+        # The structure is in the longer tail.
+        is_light = ((values - values.mean()) ** 3).mean() > 0
+        clear = background + (margin if is_light else -margin)
+        if low < clear < high:
+            return clear, "light" if is_light else "dark", " (clear of the noise)"
+    return level, None, " (Otsu's threshold)"
+
+
+def _otsu(values: np.ndarray, low: float, high: float) -> float:
+    """The level with the greatest variance between the two classes; the middle one, if several tie."""
+    counts, edges = np.histogram(values, _BINS, (low, high))
+    below, moment = counts.cumsum()[:-1].astype(float), (counts * np.arange(_BINS, dtype=float)).cumsum()
+    between = (moment[-1] * below - moment[:-1] * len(values)) ** 2 / (below * (len(values) - below)).clip(min=1)
+    best = np.flatnonzero(between == between.max())
+    return float(edges[best[len(best) // 2] + 1])
+
+
+def _smaller_side(light: np.ndarray) -> str:
+    """The structure covers less of the image than its background does, or else less of the border."""
+    share = np.count_nonzero(light) / light.size
+    if _EVEN_SHARE < share < 1 - _EVEN_SHARE:
+        share = np.concatenate([light.take([0, -1], axis).ravel() for axis in range(light.ndim)]).mean()
+    return "light" if share <= 0.5 else "dark"
