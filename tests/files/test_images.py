@@ -86,7 +86,9 @@ def test_arrays_that_are_masks(tmp_path):
     torch.save(torch.tensor(MASK).float(), tmp_path / "c.pt")
     np.savetxt(tmp_path / "d.csv", MASK, fmt="%d", delimiter=",")
     np.save(tmp_path / "e.npy", painted([0, 0, 0], [255, 255, 255]))
-    for name in ("a.npy", "b.npz", "c.pt", "d.csv", "e.npy"):
+    np.savetxt(tmp_path / "g.txt", MASK, fmt="%d", delimiter=";", newline=";\n")
+    np.save(tmp_path / "f.npy", np.where(MASK, 1, np.nan))
+    for name in ("a.npy", "b.npz", "c.pt", "d.csv", "e.npy", "f.npy", "g.txt"):
         assert pixels(tmp_path / name) == PIXELS
     assert read_points(tmp_path / "a.npy", read_as="points").points.tolist() == MASK.tolist()
 
@@ -150,6 +152,21 @@ def test_a_truncated_volume_is_refused(name, tmp_path):
         (tmp_path / name).write_bytes(whole[: int(share * len(whole))])
         with pytest.raises(ValueError, match="truncated"):
             read_points(tmp_path / name)
+
+
+def test_a_stack_with_no_stated_depth_warns(tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", VOLUME, metadata={"axes": "ZYX", "PhysicalSizeX": 2, "PhysicalSizeY": 2})
+    file = read_points(tmp_path / "a.ome.tif")
+    assert np.array_equal(file.points, 2 * VOXELS) and "pass --spacing" in file.warning
+
+
+def test_the_frames_of_a_gif_are_pages_unless_some_were_merged(tmp_path):
+    blank, drawn = map(Image.fromarray, VOLUME[:2])
+    blank.save(tmp_path / "a.gif", save_all=True, append_images=[drawn, blank], duration=100)
+    assert pixels(tmp_path / "a.gif") == {(x, y, 1) for x, y in PIXELS}
+    blank.save(tmp_path / "a.gif", save_all=True, append_images=[drawn, drawn, blank], duration=100)
+    with pytest.raises(ValueError, match="merged"):
+        read_points(tmp_path / "a.gif")
 
 
 def test_one_of_several_channels_must_be_chosen(tmp_path):

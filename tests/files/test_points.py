@@ -84,11 +84,12 @@ def test_the_account_names_what_was_left_out(tmp_path):
         ("x,y\n1,5,2,5\n3,5,4,5\n", "decimal commas"),
         ("x;y\n1,234;2,500\n3,125;4,000\n", "line 2: .*--decimal"),
         ("x,y\n1,5,2.5\n3,5,4.5\n7,25,1.5\n", "names 2 columns, but rows have 3"),
+        ("(1.5),2.5,3.5\n(2.5),0.5,1.5\n", r"line 1: '\(1.5\)' in column 0"),
         (with_column("k", "7372").replace("x,y", "a,b"), "column k may be an id"),
         (b"\x89ABC\x00\x01\x02" + CLEAN.encode() * 9, "binary"),
         ("1.5," * 20000, "limit of 16,384 columns"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_doubt_and_damage_are_named(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):

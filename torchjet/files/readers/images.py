@@ -1,6 +1,7 @@
 """Pixels and their spacing from pictures, TIFF stacks and NIfTI volumes."""
 
 import contextlib
+import itertools
 import logging
 import math
 import warnings
@@ -39,7 +40,12 @@ def read_picture(path: Path, options: ReadOptions) -> PointFile:
             check_size(count * math.prod(picture.size) * MOST_CHANNELS, MOST_BINARY_BYTES, _CROP, unpacked=True)
             is_grey = count == 1 and picture.mode in _GREY_MODES
             frames = (ImageOps.exif_transpose(frame) for frame in ImageSequence.Iterator(picture))
-            pages = [np.asarray(next(frames) if is_grey else next(frames).convert("RGBA")) for _ in range(count)]
+            pages, durations = [], set()
+            for frame in itertools.islice(frames, count):
+                pages.append(np.asarray(frame if is_grey else frame.convert("RGBA")))
+                durations.add(frame.info.get("duration"))
+    if len(durations) > 1:
+        raise ValueError("its frames last unequal times, so equal pages may have been merged; save it as a TIFF stack")
     image = np.stack(pages) if count > 1 else pages[0]
     if is_grey:
         # Pillow stores a 1-bit pixel as the byte 255, which is not a valid NumPy bool.
@@ -62,8 +68,8 @@ def read_tiff(path: Path, options: ReadOptions) -> PointFile:
             image, axes = np.stack([image, *(page.asarray() for page in series[1:])]), "Z" + axes
         spacing, notes = _tiff_spacing(tiff)
         notes += [f"the first of its {len(tiff.series)} images"] * (len(series) < len(tiff.series))
-        if first.keyframe.photometric == tifffile.PHOTOMETRIC.MINISWHITE and image.dtype.kind in "ub":
-            image = ~image
+        if first.keyframe.photometric not in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR):
+            axes = axes.replace("S", "C")
     image, channel_notes = _pages_of(image, axes, options.channel)
     options = options._replace(channel=None) if channel_notes else options
     if options.spacing:
@@ -113,8 +119,6 @@ def _failing_on_logged_errors(name: str) -> Iterator[None]:
 def _pages_of(image: np.ndarray, axes: str, channel: int | None) -> tuple[np.ndarray, list[str]]:
     """(rows, columns) or (pages, rows, columns) from tifffile's axes: S for colours, C for channels, T for times."""
     notes = []
-    if "S" in axes and image.shape[axes.index("S")] > MOST_CHANNELS:
-        axes = axes.replace("S", "C")
     if "S" in axes:
         image, note = one_channel(np.moveaxis(image, axes.index("S"), -1), channel)
         axes, notes, channel = axes.replace("S", ""), [note], None

@@ -8,7 +8,7 @@ import torch
 
 from ..limits import check_count
 from ..point_file import PointFile, ReadOptions
-from .threshold import foreground_of
+from .threshold import foreground_of, value_range
 
 # Red, green, blue and alpha. An axis no longer than this holds colours or coordinates, not pixels.
 MOST_CHANNELS = 4
@@ -23,6 +23,7 @@ _PICTURE_CORRELATION = 0.5
 _ELONGATED = 1.5
 # Resampling gives at most about this many points, unless the file itself has more; their search takes seconds.
 _MOST_RESAMPLED = 300_000
+_NO_DEPTH = "voxels are taken to be as deep as they are wide; if they are not, angles are wrong: pass --spacing"
 
 
 def asks_for_image(options: ReadOptions) -> bool:
@@ -40,7 +41,8 @@ def is_image(matrix: np.ndarray, options: ReadOptions) -> bool:
     """A matrix of two values is a mask. One that only looks like a picture is an error, which asks."""
     if asks_for_image(options) or not may_be_image(matrix.shape, options):
         return asks_for_image(options)
-    if ((matrix == matrix.min()) | (matrix == matrix.max())).all():
+    low, high = value_range(matrix)
+    if not ((matrix > low) & (matrix < high)).any():
         return True
     if min(matrix.shape) >= _NARROWEST_GREY_IMAGE and _looks_like_a_picture(matrix):
         rows, columns = matrix.shape
@@ -91,7 +93,11 @@ def from_image(
         raise ValueError("--channel does not apply to an image with one channel")
     if image.dtype.kind not in "fiub" or sum(side > 1 for side in image.shape) < 2:
         raise ValueError(f"expected an image of real numbers, got {image.dtype} of shape {image.shape}")
-    steps = options.spacing or spacing or (1.0,) * image.ndim
+    stated = options.spacing or spacing or ()
+    is_depth_assumed = image.ndim == 3 and not options.spacing and len(stated) < 3
+    steps = stated or (1.0,) * image.ndim
+    if is_depth_assumed:
+        steps = (*steps[:2], steps[0])
     sides = [side for side in image.shape[::-1] if side > 1]
     if len(steps) == image.ndim:
         steps = [step for step, side in zip(steps, image.shape[::-1], strict=True) if side > 1]
@@ -102,15 +108,14 @@ def from_image(
     check_count(int(np.count_nonzero(mask)), f"foreground {items}", "; crop it, or check --threshold and --foreground")
     cells, size = np.argwhere(mask)[:, ::-1], np.array(steps, dtype=float)
     notes = [*notes, rule]
-    if options.spacing or spacing:
-        notes.append(f"spacing {_by(steps)} from {'--spacing' if options.spacing else 'the file'}")
+    if stated:
+        notes.append(f"spacing {_by(stated)} from {'--spacing' if options.spacing else 'the file'}")
     elif mask.ndim == 2:
         notes.append("lengths are in pixels")
     resampled = None
     if size.max() >= _ELONGATED * size.min():
         resampled = torch.from_numpy(_on_even_lattice(cells, size))
         notes.append(f"{len(resampled):,} points on an even lattice are searched")
-    is_assumed = mask.ndim == 3 and not (options.spacing or spacing)
     return PointFile(
         torch.from_numpy(np.ascontiguousarray(cells * size)),
         list("xyz"[: mask.ndim]),
@@ -120,7 +125,7 @@ def from_image(
         kind=f"{kind} of {_by(sides)}",
         items=f"foreground {items}",
         notes=tuple(notes),
-        warning="voxels are taken as cubes; if they are not, angles are wrong: pass --spacing" if is_assumed else None,
+        warning=_NO_DEPTH if is_depth_assumed and mask.ndim == 3 else None,
         spacing=tuple(size.tolist()),
         resampled=resampled,
     )

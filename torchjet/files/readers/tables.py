@@ -16,8 +16,10 @@ from .text import read_table
 
 def read_text_table(path: Path, options: ReadOptions) -> PointFile:
     table = read_table(path.read_bytes(), MOST_COLUMNS)
-    if all(table.numeric) and not table.names and may_be_image((len(table.rows), len(table.numeric)), options):
-        return from_matrix(table.values(list(range(len(table.numeric))), options.decimal), options, table.skipped)
+    # A separator at the end of each row leaves an empty last column.
+    width = len(table.numeric) - (not any(row[-1].strip() for row in table.rows))
+    if all(table.numeric[:width]) and not table.names and may_be_image((len(table.rows), width), options):
+        return from_matrix(table.values(list(range(width)), options.decimal), options, table.skipped)
     return from_table(table.names, table.numeric, lambda c: table.values(c, options.decimal), options, table.skipped)
 
 

@@ -16,6 +16,8 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf"\s*({_HASH}|%|//|```)")
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+# (1.5) and 1.5- are not read, but they make a column numeric, so that it is refused and not passed over.
+_LEDGER_NEGATIVE = re.compile(r"\(\d*\.\d+\)|\d*[.,]\d+-")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -146,7 +148,7 @@ def _delimiter(lines: list[str], most_columns: int) -> str:
 
 def _mostly_numbers(cells: list[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_number, present)) > len(present)
+    return 2 * sum(is_number(cell) or bool(_LEDGER_NEGATIVE.fullmatch(cell.strip())) for cell in present) > len(present)
 
 
 def _find_header(rows: list[list[str]], numeric: list[bool]) -> tuple[int, list[str] | None]:

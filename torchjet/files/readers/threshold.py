@@ -21,14 +21,16 @@ def foreground_of(image: np.ndarray, threshold: float | None, side: str | None) 
     """The mask, and how it was made. `side` is "light" or "dark"; what is None is worked out."""
     if image.dtype == bool:
         image = image.view(np.uint8)
-    low, high = np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)
+    low, high = value_range(image)
     if np.isinf(low) or np.isinf(high):
         raise ValueError("it has infinite pixels")
+    if low == high and np.isnan(image).any():
+        return ~np.isnan(image), "those that are not NaN"
     if not low < high:
         raise ValueError(f"it is blank: every pixel is {low:g}")
     how = ""
     if threshold is None:
-        threshold, likely_side, how = _automatic(_sampled_rows(image), float(low), float(high))
+        threshold, likely_side, how = _automatic(_sampled_rows(image), low, high)
         side = side or likely_side
     side = side or _smaller_side(image > threshold)
     mask = image > threshold if side == "light" else image <= threshold
@@ -36,6 +38,11 @@ def foreground_of(image: np.ndarray, threshold: float | None, side: str | None) 
         raise ValueError(f"the threshold {threshold:g} does not divide its pixels, which run from {low:g} to {high:g}")
     rule = "light on dark, above" if side == "light" else "dark on light, up to"
     return mask, f"{rule} {threshold:.6g}{how}"
+
+
+def value_range(image: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest value that is not NaN."""
+    return np.fmin.reduce(image, axis=None).item(), np.fmax.reduce(image, axis=None).item()
 
 
 def _sampled_rows(image: np.ndarray) -> np.ndarray:
