@@ -160,13 +160,10 @@ def test_a_stack_with_no_stated_depth_warns(tmp_path):
     assert np.array_equal(file.points, 2 * VOXELS) and "pass --spacing" in file.warning
 
 
-def test_the_frames_of_a_gif_are_pages_unless_some_were_merged(tmp_path):
+def test_the_frames_of_a_gif_are_pages_even_where_equal_ones_were_merged(tmp_path):
     blank, drawn = map(Image.fromarray, VOLUME[:2])
-    blank.save(tmp_path / "a.gif", save_all=True, append_images=[drawn, blank], duration=100)
-    assert pixels(tmp_path / "a.gif") == {(x, y, 1) for x, y in PIXELS}
     blank.save(tmp_path / "a.gif", save_all=True, append_images=[drawn, drawn, blank], duration=100)
-    with pytest.raises(ValueError, match="merged"):
-        read_points(tmp_path / "a.gif")
+    assert np.array_equal(read_points(tmp_path / "a.gif").points, VOXELS)
 
 
 def test_one_of_several_channels_must_be_chosen(tmp_path):

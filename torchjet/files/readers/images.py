@@ -40,18 +40,29 @@ def read_picture(path: Path, options: ReadOptions) -> PointFile:
             check_size(count * math.prod(picture.size) * MOST_CHANNELS, MOST_BINARY_BYTES, _CROP, unpacked=True)
             is_grey = count == 1 and picture.mode in _GREY_MODES
             frames = (ImageOps.exif_transpose(frame) for frame in ImageSequence.Iterator(picture))
-            pages, durations = [], set()
+            pages, durations = [], []
             for frame in itertools.islice(frames, count):
                 pages.append(np.asarray(frame if is_grey else frame.convert("RGBA")))
-                durations.add(frame.info.get("duration"))
-    if len(durations) > 1:
-        raise ValueError("its frames last unequal times, so equal pages may have been merged; save it as a TIFF stack")
-    image = np.stack(pages) if count > 1 else pages[0]
+                durations.append(frame.info.get("duration") or 0)
+    kind = f"{picture.format} image"
     if is_grey:
         # Pillow stores a 1-bit pixel as the byte 255, which is not a valid NumPy bool.
-        return from_image(f"{picture.format} image", image.view(np.uint8) if image.dtype == bool else image, options)
-    grey, note = one_channel(image, options.channel)
-    return from_image(f"{picture.format} image", grey, options._replace(channel=None), notes=[note])
+        return from_image(kind, pages[0].view(np.uint8) if pages[0].dtype == bool else pages[0], options)
+    repeats = _repeats(durations)
+    check_size(sum(repeats) * pages[0].nbytes, MOST_BINARY_BYTES, _CROP, unpacked=True)
+    grey, note = one_channel(np.stack(pages) if count > 1 else pages[0], options.channel)
+    notes = [note]
+    if sum(repeats) > count:
+        grey = grey.repeat(repeats, 0)
+        notes.append("a frame that lasts longer counts as several pages")
+    return from_image(kind, grey, options._replace(channel=None), notes=notes)
+
+
+def _repeats(durations: list[float]) -> list[int]:
+    """Writers of animations merge equal frames into one that lasts as long as they all did."""
+    shortest = min(durations)
+    are_multiples = shortest > 0 and all(duration % shortest == 0 for duration in durations)
+    return [int(duration // shortest) if are_multiples else 1 for duration in durations]
 
 
 def read_tiff(path: Path, options: ReadOptions) -> PointFile:
