@@ -6,7 +6,7 @@ from pathlib import Path
 import torchjet
 
 LAYERS = "checks tensors junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
-LAYERS += " pipeline detect files plotting learn demo cli __init__ __main__"
+LAYERS += " pipeline detect files plotting comparison learn demo cli __init__ __main__"
 
 
 def test_imports_run_one_way():
