@@ -1,8 +1,10 @@
 """Small tools for batches of tensors: memory budgets, per-item indexing and seeded draws."""
 
+import contextlib
 import itertools
+import os
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,10 +13,58 @@ Row = TypeVar("Row", bound=tuple)
 
 # Elements in one working array: about the cache on a CPU, enough to fill the cores elsewhere.
 _CPU_BUDGET, _DEVICE_BUDGET = 2**19, 2**26
+# A chunk's work may hold this many float64 working arrays at once. Callers of `chunks` size `elements_each` for that.
+_LIVE_ARRAYS = 16
+_BYTES_PER_ELEMENT = 8 * _LIVE_ARRAYS
+_LEAST_BYTES = 2**20
+# For a device that does not say what it has free.
+_ASSUMED_FREE_BYTES = 2**32
+_BUDGET_VARIABLE = "TORCHJET_MEMORY_BUDGET"
+_set_bytes: int | None = None
+
+
+def set_memory_budget(size: float | None) -> int | None:
+    """Bound the working memory of every call to `size` bytes, on any device. Returns the setting that it replaces.
+
+    None restores the default: the environment's TORCHJET_MEMORY_BUDGET, else half of a GPU's free memory, else what
+    suits a CPU's cache. Inputs, results, autograd's graph and the least work that cannot be split come on top.
+    """
+    global _set_bytes
+    before, _set_bytes = _set_bytes, None if size is None else _as_bytes(size, "the memory budget")
+    return before
+
+
+def memory_budget(device: torch.device | str = "cpu") -> int:
+    """The bytes of working memory that a call on this device may take now."""
+    device = torch.device(device)
+    if _set_bytes is not None:
+        return _set_bytes
+    if text := os.environ.get(_BUDGET_VARIABLE):
+        return _as_bytes(text, _BUDGET_VARIABLE)
+    if device.type == "cpu":
+        return _CPU_BUDGET * _BYTES_PER_ELEMENT
+    # A power of two, so that chunks, and with them the order of sums, do not follow every allocation.
+    half = 2 ** (max(2 * _LEAST_BYTES, _free_bytes(device)).bit_length() - 2)
+    return min(half, _DEVICE_BUDGET * _BYTES_PER_ELEMENT)
+
+
+def _as_bytes(size: float | str, name: str) -> int:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if float(size) >= _LEAST_BYTES:
+            return int(float(size))
+    raise ValueError(f"{name} must be a number of bytes, at least {_LEAST_BYTES:,}, such as 2e9; got {size!r}")
+
+
+def _free_bytes(device: torch.device) -> int:
+    backend: Any = getattr(torch, device.type, None)
+    if not (hasattr(backend, "mem_get_info") and backend.is_available()):
+        return _ASSUMED_FREE_BYTES
+    # The driver counts torch's own cache as taken.
+    return backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.memory_allocated(device)
 
 
 def _budget(device: torch.device) -> int:
-    return _CPU_BUDGET if device.type == "cpu" else _DEVICE_BUDGET
+    return memory_budget(device) // _BYTES_PER_ELEMENT
 
 
 def chunks(total: int, elements_each: int, device: torch.device) -> Iterator[slice]:

@@ -62,3 +62,12 @@ def test_a_bad_query_spoils_only_itself_and_none_is_fine():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.3])
+def test_close_queries_among_leaves_that_span_gaps(sigma, monkeypatch):
+    monkeypatch.setattr("torchjet.scores.kde._LEAF_SIZE", 32)
+    like = torch.zeros((), dtype=torch.float64)
+    points = (5 * gaussian((150, 1, 2), 0, like) + 0.03 * gaussian((150, 7, 2), 1, like)).flatten(0, 1)
+    x, sigmas = points[0] + 0.2 * gaussian((50, 2), 2, like), sigma * (1 + uniform((50, 1), 3, like))
+    assert_close(sigmas * KDEScore(points)(x, sigmas), sigmas * dense(points, x, sigmas)[0], atol=1e-9, rtol=0)
