@@ -44,6 +44,7 @@ def test_a_bad_query_spoils_only_itself_and_none_is_fine():
     assert_close(
         kde(torch.tensor([[1.0, 0], [torch.nan, 0]]), 1.0), torch.tensor([[-1.0, 0], [torch.nan] * 2]), equal_nan=True
     )
+    assert kde([[1e200, 0], [1.0, 0]], 1.0)[1].tolist() == [-1, 0]
     assert kde(torch.zeros(0, 2), 1.0).shape == (0, 2)
 
 

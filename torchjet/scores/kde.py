@@ -56,8 +56,9 @@ class KDEScore:
         leaves, keys = self._leaves if self._leaves and power == 1 else self._build_leaves(power)
         flat = x.reshape(-1, x.shape[-1]).to(leaves.center)
         scale = sigma.reshape(-1).to(flat) / math.sqrt(power)
-        finite = flat.isfinite().all(-1, keepdim=True)
-        flat = flat.where(finite, leaves.center[0])
+        # A query whose exponent overflows is as bad as NaN, and must not spoil the tests that it shares with others.
+        finite = ((flat - leaves.center[0]).square().sum(-1) * scale**-2).isfinite()[:, None]
+        flat, scale = flat.where(finite, leaves.center[0]), scale.where(finite[:, 0], 1)
         # At a wide sigma every query pairs with every leaf, so that is what a chunk must have room for.
         cost = len(leaves.center) + x.shape[-1]
         parts = [_kernel_sums(leaves, keys, flat[part], scale[part]) for part in chunks(len(flat), cost, flat.device)]

@@ -24,6 +24,8 @@ _PADDING_DROP = 50.0
 # this many smaller balls.
 _WIDE, _CLUMPS = 2.0, 4
 _TILE_HEIGHT = 64
+# Copying a leaf takes as long as this many queries of it do.
+_COPY_COST = 5
 
 
 class Leaves(NamedTuple):
@@ -111,7 +113,8 @@ def _tiles(near: Tensor, numbers: Tensor) -> Tiles:
     """From a mask (K, M) over the leaves with these numbers (K,)."""
     pair_leaf, query = near.nonzero().unbind(1)
     counts = torch.bincount(pair_leaf, minlength=len(near))
-    height = min(_TILE_HEIGHT, max(4, len(query) // max(1, 3 * int(counts.count_nonzero()))))
+    # A leaf wastes half a tile on padding, and each tile copies the leaf; this height makes the sum of both least.
+    height = min(_TILE_HEIGHT, round(math.sqrt(2 * _COPY_COST * len(query) / int(counts.count_nonzero()))))
     tiles = (counts + height - 1) // height
     leaf, ends = torch.repeat_interleave(tiles), counts.cumsum(0)
     rank = torch.arange(len(leaf), device=leaf.device) - (tiles.cumsum(0) - tiles)[leaf]
