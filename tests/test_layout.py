@@ -5,8 +5,9 @@ from pathlib import Path
 
 import torchjet
 
-LAYERS = "checks tensors junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
-LAYERS += " pipeline detect files plotting comparison learn demo cli __init__ __main__"
+LAYERS = "tune checks tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
+LAYERS += " graph edges nodes points"
+LAYERS += " pipeline files plotting comparison learn demo cli __init__ __main__"
 
 
 def test_imports_run_one_way():

@@ -1,13 +1,13 @@
 """Centre, branches, curvature and density slope of junctions, from point clouds and score models."""
 
 from .comparison.result import Comparison, compare
-from .detect import find_junctions
 from .files.networks import load_network, save_network
 from .files.points import read_points
 from .files.results import load_junctions, save_junctions
 from .jets.two_scale import solve_jets
 from .junction import Junction, Status
-from .pipeline import recover
+from .network import Network
+from .pipeline import find_junctions, find_network, recover
 from .plotting import plot
 from .scores.adapters import from_model
 from .scores.conventions import check_model
@@ -19,10 +19,12 @@ __all__ = [
     "Comparison",
     "Junction",
     "KDEScore",
+    "Network",
     "Status",
     "check_model",
     "compare",
     "find_junctions",
+    "find_network",
     "from_model",
     "load_junctions",
     "load_network",

@@ -1,29 +1,75 @@
-"""The command line: torchjet recover, demo and train."""
+"""The command line. Each sub-command has a function that declares its options, and one that runs it."""
 
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
+from torch import Tensor
 
 from .demo import run_demo
-from .detect import find_junctions
+from .files.networks import SUFFIXES, check_network_path, save_network, traced_network
+from .files.page import save_page
+from .files.point_file import PointFile, ReadOptions
 from .files.points import read_points
+from .files.report import printable, report
 from .files.results import save_csv, save_json, to_json
 from .junction import Junction, Status
-from .pipeline import recover
-from .plotting import check_picture_path, plot
+from .network import Network
+from .pipeline import find_network, recover
+from .plotting import FORMATS, plot
 from .scores.network import load_score
 
 _UNSOLVED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_PAGE = ".html"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words[:1] == ["train"]:
+        from .learn.command import main as train
+
+        train(words[1:])
+        return 0
+    # argparse would take a value such as -3,4 or -1e3 for an option.
+    for flag in ("--center", "--threshold"):
+        while flag in words[:-1]:
+            i = words.index(flag)
+            words[i : i + 2] = [f"{flag}={words[i + 1]}"]
+    try:
+        options = _parser().parse_args(words)
+        return options.run(options)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _UNSOLVED
+    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+        _say(str(error) or "out of memory")
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+
+
+def _say(message: str) -> None:
+    print(f"torchjet: {printable(' '.join(message.split()))}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchjet", description="Centre, branches, curvature and density slope of junctions.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _declare_recover(commands.add_parser("recover", help="find and fit the junctions of a data file or a checkpoint"))
+    _declare_demo(commands.add_parser("demo", help="find the junctions of a synthetic cloud and draw them"))
+    commands.add_parser("train", help="train a score network; takes Hydra overrides such as +exp=smoke")
+    return parser
 
 
 def _numbers(text: str) -> list[float]:
@@ -40,127 +86,178 @@ def _device(text: str) -> torch.device:
         raise argparse.ArgumentTypeError(f"{text!r} is not an available device with float64; try cpu") from None
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchjet", description="Centre, branches, curvature and density slope of junctions.")
-    commands = parser.add_subparsers(dest="command", required=True)
-    read = commands.add_parser("recover", help="find and fit the junctions of a point file or a checkpoint")
-    read.add_argument("file", help="a text table, .npy, .npz or .pt of points, or a .ckpt from torchjet train")
-    read.add_argument(
-        "--center",
-        type=_numbers,
-        action="append",
-        metavar="X,Y,..",
-        help="fit the junction near here instead of searching; may be repeated",
-    )
-    read.add_argument("--sigma", type=float, help="the scale, in the data's units; chosen from points if left out")
-    read.add_argument("--branches", type=int, metavar="N", help="the branch count, if known; needs a centre")
-    read.add_argument("--no-refine", action="store_true", help="use the published two-scale solve; needs a centre")
-    read.add_argument("--columns", type=lambda text: text.split(","), metavar="A,B", help="names, or positions from 0")
-    read.add_argument("--key", help="which array of an .npz or .pt to read")
-    read.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help=". or , where a text file leaves it in doubt"
-    )
-    read.add_argument("--json", metavar="OUT", help="write JSON; - prints it and nothing else")
-    read.add_argument("--csv", metavar="OUT", help="write CSV, a row a branch")
-    read.add_argument("--plot", metavar="OUT", help="draw a .png, .svg or .pdf")
-    demo = commands.add_parser("demo", help="find the junctions of a synthetic cloud and draw them")
-    demo.add_argument("--plot", metavar="OUT", default="torchjet-demo.png", help="default: %(default)s")
-    for command in (read, demo):
-        command.add_argument("--device", type=_device, default="cpu", metavar="DEV", help="cpu (default), cuda, ...")
-    commands.add_parser("train", help="train a score network; takes Hydra overrides such as +exp=smoke")
-    return parser
+def _declare_device(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--device", type=_device, default="cpu", metavar="DEV", help="cpu (default), cuda, ...")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    if words[:1] == ["train"]:
-        from .learn.command import main as train
+def _declare_reading(command: argparse.ArgumentParser) -> None:
+    """The options that `_read` takes."""
+    add = command.add_argument_group("reading the file").add_argument
+    add("--columns", type=lambda text: text.split(","), metavar="A,B", help="names, or positions from 0")
+    add("--key", help="which array of an .npz or .pt, or which embedding of an .h5ad")
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where a text file leaves it in doubt")
+    add("--as", dest="read_as", choices=["points", "image"], help="what an array is, where it could be either")
+    add("--spacing", type=_numbers, metavar="X,Y[,Z]", help="the size of a pixel or voxel; overrides the file's")
+    add("--threshold", type=float, metavar="T", help="the grey level between structure and background")
+    add("--foreground", choices=["light", "dark"], help="which side of the threshold is the structure")
+    add("--channel", type=int, metavar="N", help="which colour, channel or time point of an image, from 0")
+    add("--project", action="store_true", help="turn a table's longitude and latitude into metres")
 
-        train(words[1:])
-        return 0
-    # argparse would take a centre such as -3,4 for an option.
-    while "--center" in words[:-1]:
-        i = words.index("--center")
-        words[i : i + 2] = [f"--center={words[i + 1]}"]
-    try:
-        options = _parser().parse_args(words)
-        if options.command == "recover":
-            return _recover(options)
-        run_demo(options.plot, options.device)
-        return 0
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _UNSOLVED
-    except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-        print(f"torchjet: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
-        return _BAD_INPUT
-    except KeyboardInterrupt:
-        return _INTERRUPTED
+
+def _read(path: str, options: argparse.Namespace) -> PointFile:
+    return read_points(path, **{name: getattr(options, name) for name in ReadOptions._fields})
+
+
+def _declare_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--plot", metavar="OUT", default="torchjet-demo.png", help="default: %(default)s")
+    _declare_device(command)
+    command.set_defaults(run=_demo)
+
+
+def _demo(options: argparse.Namespace) -> int:
+    run_demo(options.plot, options.device)
+    return 0
+
+
+def _declare_recover(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", help="a table, array, scan, mesh, image, volume, SWC, GPX, GeoJSON or h5ad; or a .ckpt from train")
+    near = "fit the junction near here instead of searching; may be repeated"
+    add("--center", type=_numbers, action="append", metavar="X,Y,..", help=near)
+    add("--sigma", type=float, help="the scale, in the data's units; chosen from points if left out")
+    add("--branches", type=int, metavar="N", help="the branch count, if known; needs a centre")
+    add("--no-refine", action="store_true", help="use the published two-scale solve; needs a centre")
+    _declare_device(command)
+    _declare_reading(command)
+    add = command.add_argument_group("results").add_argument
+    add("--json", metavar="OUT", help="write the junctions as JSON; - prints it and nothing else")
+    add("--csv", metavar="OUT", help="write the junctions as CSV, a row a branch")
+    kinds = f"{', '.join(SUFFIXES)}; may be repeated"
+    add("--network", metavar="OUT", action="append", default=[], help=f"write the whole network as {kinds}")
+    add("--plot", metavar="OUT", help=f"draw a {', '.join(FORMATS)}, or an {_PAGE} page that can be turned")
+    command.set_defaults(run=_recover)
+
+
+class _Outcome(NamedTuple):
+    junctions: Junction  # those to report
+    reading: str  # how the file was read
+    file: PointFile | None = None
+    network: Network | None = None
 
 
 def _recover(options: argparse.Namespace) -> int:
     _check_outputs(options)
-    source: Any
-    centers, points, account = options.center, None, {"file": options.file}
-    if options.file.lower().endswith(".ckpt"):
-        source = load_score(options.file)
-        span = "trained for sigma {:.4g} to {:.4g}".format(*source.sigma_range)
-        if options.sigma is None:
-            raise ValueError(f"a checkpoint needs --sigma; this one was {span}")
-        centers, summary = centers or [source.center], f"a score network {span}"
-    else:
-        file = read_points(options.file, options.columns, key=options.key, decimal=options.decimal)
-        source = points = file.points.to(options.device)
-        summary = str(file)
-        account |= {
-            "columns": file.columns,
-            "ignored": file.ignored,
-            "rows_used": len(points),
-            "rows_dropped": file.dropped,
-        }
-    found = _solve(source, centers, options)
+    outcome = _from_checkpoint(options) if options.file.lower().endswith(".ckpt") else _from_data(options)
+    junctions, reading, file, network = outcome
+    source = {"file": options.file} | (file.account() if file else {})
     # Files first, so that a closed pipe cannot lose them; but a failed write must not lose the printed result.
     try:
-        if options.json not in (None, "-"):
-            save_json(found, options.json, account)
-        if options.csv:
-            save_csv(found, options.csv)
-        if options.plot:
-            plot(found, points, options.plot)
+        _write_all(_writers(outcome, source, options))
     finally:
-        print(
-            to_json(found, account) if options.json == "-" else f"{options.file}: {summary}\n\n{_report(found, points)}"
-        )
-    return _UNSOLVED if bool((found.status > Status.FULL_LINE).any()) else 0
+        if options.json != "-":
+            print(f"{printable(f'{options.file}: {reading}')}\n\n{report(junctions, network, file)}")
+        else:
+            print(to_json(junctions, source))
+            if file and file.warning:
+                _say(f"warning: {file.warning}")
+    return _UNSOLVED if network is None and bool((junctions.status > Status.FULL_LINE).any()) else 0
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    if options.plot:
-        check_picture_path(options.plot)
-    paths = [
-        Path(name).resolve()
-        for name in (options.file, options.json, options.csv, options.plot)
-        if name not in (None, "-")
-    ]
+    """Before the search, which may be long."""
+    if options.plot and Path(options.plot).suffix.lower() not in (*FORMATS, _PAGE):
+        raise ValueError(f"a picture's name must end in {', '.join(FORMATS)} or {_PAGE}, got {options.plot!r}")
+    for path in options.network:
+        check_network_path(path)
+    names = (options.file, options.json, options.csv, options.plot, *options.network)
+    paths = [Path(name).resolve() for name in names if name not in (None, "-")]
     if len(set(paths)) < len(paths):
         raise ValueError("the input and each output must be different files")
     if options.csv == "-":
         raise ValueError("--csv needs a file name; only --json can print")
 
 
-def _solve(source: Any, centers: list[list[float]] | None, options: argparse.Namespace) -> Junction:
-    if centers is None:
-        if options.branches is not None or options.no_refine:
-            raise ValueError("--branches and --no-refine need --center")
-        return find_junctions(source, options.sigma)
-    dim = len(source.center) if callable(source) else source.shape[1]
+def _from_checkpoint(options: argparse.Namespace) -> _Outcome:
+    score = load_score(options.file)
+    span = "trained for sigma {:.4g} to {:.4g}".format(*score.sigma_range)
+    if options.sigma is None:
+        raise ValueError(f"a checkpoint needs --sigma; this one was {span}")
+    centers = _as_centers(options.center or [score.center], len(score.center))
+    return _Outcome(_at_centers(score, centers, options), f"a score network {span}")
+
+
+def _from_data(options: argparse.Namespace) -> _Outcome:
+    if not options.center and (options.branches is not None or options.no_refine):
+        raise ValueError("--branches and --no-refine need --center")
+    file = _read(options.file, options)
+    cloud = file.cloud.to(options.device)
+    if options.center:
+        centers = _as_centers(options.center, cloud.shape[1])
+        if file.projection:
+            centers = _in_metres(centers, file)
+        return _Outcome(_at_centers(cloud, centers, options), str(file), file)
+    for path in options.network:
+        check_network_path(path, cloud.shape[1])
+    if file.trace is None:
+        network = find_network(cloud, options.sigma)
+        return _Outcome(network.junctions[network.junctions.ok], str(file), file, network)
+    if options.sigma is not None:
+        _say("warning: --sigma is not used, since the file states its graph; --as points searches its nodes instead")
+    network = traced_network(file, options.device)
+    return _Outcome(network.junctions, str(file), file, network)
+
+
+def _as_centers(centers: list[list[float]], dim: int) -> Tensor:
     if any(len(center) != dim for center in centers):
         raise ValueError(f"--center needs the data's {dim} coordinates, got {', '.join(str(len(c)) for c in centers)}")
-    center = torch.tensor(centers, dtype=torch.float64, device=options.device)
-    return recover(source, center, options.sigma, branches=options.branches, refine=not options.no_refine)
+    return torch.tensor(centers, dtype=torch.float64, device="cpu")
 
 
-def _report(found: Junction, points: torch.Tensor | None) -> str:
-    if len(found) or points is None:
-        return str(found)
-    return f"No junctions found among {len(points):,} points; there may be too few points, or try --center."
+def _in_metres(degrees: Tensor, file: PointFile) -> Tensor:
+    assert file.projection is not None
+    try:
+        return torch.from_numpy(file.projection.to_metres(degrees))
+    except ValueError:
+        raise ValueError("on a map, --center is a longitude and a latitude, in degrees") from None
+
+
+def _at_centers(source: Any, centers: Tensor, options: argparse.Namespace) -> Junction:
+    if options.network:
+        raise ValueError("--network needs a search of a data file, with no --center")
+    centers = centers.to(options.device)
+    return recover(source, centers, options.sigma, branches=options.branches, refine=not options.no_refine)
+
+
+def _writers(outcome: _Outcome, source: dict[str, Any], options: argparse.Namespace) -> list[Callable[[], object]]:
+    junctions, _, file, network = outcome
+    cloud, projection = (file.cloud, file.projection) if file else (None, None)
+    drawn = junctions if network is None else network
+    writers: list[Callable[[], object]] = []
+    if options.json not in (None, "-"):
+        writers.append(partial(save_json, junctions, options.json, source))
+    if options.csv:
+        writers.append(partial(save_csv, junctions, options.csv))
+    if network is not None:
+        save = partial(save_network, network, projection=projection, source=source)
+        writers += [partial(save, path) for path in options.network]
+    if options.plot and options.plot.lower().endswith(_PAGE):
+        writers.append(partial(save_page, drawn, cloud, options.plot, title=Path(options.file).name))
+    elif options.plot:
+        writers.append(partial(plot, drawn, cloud, options.plot))
+    return writers
+
+
+def _write_all(writers: list[Callable[[], object]]) -> None:
+    """One output that fails does not cost the others. A writer's warning becomes one line."""
+    failures: list[Exception] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        for write in writers:
+            try:
+                write()
+            except (ValueError, OSError) as error:
+                failures.append(error)
+    for warning in caught:
+        _say(f"warning: {warning.message}")
+    if failures:
+        raise ValueError("; ".join(map(str, failures)))

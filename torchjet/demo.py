@@ -5,9 +5,8 @@ from dataclasses import replace
 import torch
 
 from .checks import PathLike
-from .detect import find_junctions
 from .measures import errors
-from .pipeline import recover
+from .pipeline import find_junctions, recover
 from .plotting import check_picture_path, plot
 from .synthetic import PLANAR, KnownJunction, planar_junction
 

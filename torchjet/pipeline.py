@@ -1,24 +1,42 @@
-"""From a rough centre to a junction: the first stage, then the published or the refined second stage."""
+"""The entry points: they check their arguments, and choose the road from points or from a score."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks import as_center, as_count, as_points, as_rays, as_sigma, require
-from .cloud.fit import fit_stars
-from .cloud.forks import split_forks
-from .cloud.prepare import prepare
-from .cloud.survey import RADIUS_IN_SIGMA, survey
-from .jets.published import first_stage, second_stage
 from .jets.recover import recover_from_score
-from .junction import Junction, Status, fail
+from .junction import Junction
+from .network import Network
+from .points.recover import recover_from_points
+from .points.search import network_of_points
+from .points.trace import network_of_trace
 from .scores.query import Field
 from .tangent.rays import Rays
-from .tensors import unit
 
-_LEAF_SIZE = 256
+__all__ = ["find_junctions", "find_network", "network_of_trace", "recover"]
+
+
+def find_network(source: Any, sigma: Any = None, *, around: Any = None, seed: int = 0) -> Network:
+    """The network of curves in points (N, D): junctions, free ends, edges, and the jets at every junction.
+
+    Scales are chosen locally from the data; `sigma` confines the search to about that scale. The search of points
+    draws no random numbers, so every `seed` gives the same result. A terminal shows progress when it takes long.
+    """
+    as_count(seed, "seed", 0)
+    points = as_points(source, "points")
+    if points.shape[1] < 2:
+        raise ValueError(f"points must have shape (N, D) with D >= 2, got {tuple(points.shape)}")
+    if around is not None:
+        raise ValueError("around says where to look in a score; points need none")
+    return network_of_points(points, None if sigma is None else float(as_sigma(sigma, points[0])))
+
+
+def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction:
+    """The solved junctions of `find_network`, as one batch, which may be empty."""
+    found = find_network(points, sigma, seed=seed).junctions
+    return found[found.ok].trimmed()
 
 
 def recover(
@@ -50,7 +68,7 @@ def recover(
     if points is None:
         found = recover_from_score(Field.around(source, center, sigma), given, branches, refine, seed)
     else:
-        found = _from_points(points, center, sigma, given, branches, refine)
+        found = recover_from_points(points, center, sigma, given, branches, refine)
     found = found.trimmed() if given is not None else found.heaviest_first().trimmed()
     return found.reshape(center.shape[:-1]).to(center.dtype)
 
@@ -65,26 +83,3 @@ def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: 
     if branches is not None:
         require((w > 0).sum(-1) == branches, f"branches={branches} must equal the number of directions given")
     return Rays(0 * v[:, 0].double(), v.double(), w.double(), torch.zeros_like(w[:, 0], dtype=torch.long))
-
-
-@torch.no_grad()
-def _from_points(
-    points: Tensor, center: Tensor, sigma: Tensor | None, given: Rays | None, branches: int | None, refine: bool
-) -> Junction:
-    cloud, rough = prepare(points, _LEAF_SIZE), center.reshape(-1, center.shape[-1]).double()
-    sigma = None if sigma is None else sigma.reshape(-1).double()
-    directions = None if given is None else unit(cloud.inward(given.directions))
-    stars, status = survey(cloud.tree, cloud.inward(rough - cloud.origin), sigma, branches, directions)
-    if given is None:
-        stars = split_forks(cloud.tree, stars).slots(branches)
-    if branches is not None:
-        status = fail(status, stars.count < branches, Status.ILL_CONDITIONED)
-    sigma = stars.radius / RADIUS_IN_SIGMA if sigma is None else sigma
-    if refine:
-        return replace(fit_stars(cloud, stars, status, rough, strict=given is None and branches is None), sigma=sigma)
-    field = Field.around(cloud.score(), rough, sigma)
-    if given is not None:
-        return second_stage(field, given._replace(status=status))
-    offset = (cloud.point(stars.center) - rough) / sigma[:, None]
-    start = Rays(offset, cloud.outward(stars.directions), stars.density, status).strongest_first()
-    return second_stage(field, first_stage(field, start, None, 0))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..scores.kde import KDEScore
 from ..scores.query import Score
 from ..tensors import chunks, gaussian, norm
-from ..tree import Tree
+from ..sparse import Index
 
 _PLAIN_DIMENSIONS, _MOST_DIMENSIONS = 12, 32
 _SPARE_VECTORS, _POWER_STEPS = 16, 3
@@ -20,26 +20,26 @@ _FLOOR_AXES = 4
 
 
 class Cloud(NamedTuple):
-    """A position y of the tree is the point origin + y @ axes."""
+    """A position y of the index is the point origin + y @ axes."""
 
-    tree: Tree
+    index: Index
     origin: Tensor  # (D,)
     axes: Tensor | None  # (K, D) orthonormal rows, or None for all of space
 
     def inward(self, x: Tensor) -> Tensor:
-        """Vectors along the data's axes, along the tree's."""
+        """Vectors along the data's axes, along the index's."""
         return x if self.axes is None else x @ self.axes.T
 
     def outward(self, y: Tensor) -> Tensor:
         return y if self.axes is None else y @ self.axes
 
     def point(self, y: Tensor) -> Tensor:
-        """A position of the tree in the data's own coordinates."""
+        """A position of the index in the data's own coordinates."""
         return self.origin + self.outward(y)
 
     def score(self) -> Score:
-        """The KDE score of the tree's points, in the data's own coordinates."""
-        kde = KDEScore(self.tree.points)
+        """The KDE score of the index's points, in the data's own coordinates."""
+        kde = KDEScore(self.index.points)
 
         def score(x: Tensor, sigma: Tensor) -> Tensor:
             y = self.inward(x - self.origin)
@@ -48,22 +48,29 @@ class Cloud(NamedTuple):
         return score
 
 
-def prepare(points: Tensor, leaf_size: int) -> Cloud:
-    """Repeated rows count once: they are copies of one measurement far more often than two that agree exactly."""
+def prepare(points: Tensor, aligned: bool = False) -> Cloud:
+    """Repeated rows count once: they are copies of one measurement far more often than two that agree exactly.
+
+    An `aligned` cloud lies along its own principal axes, with neighbours close in memory. Its coordinates and order
+    then do not depend on the data's axes, so neither does any tie that is broken later.
+    """
     points = points.detach()
     rows = _distinct_rows(points)
-    if points.shape[1] <= _PLAIN_DIMENSIONS:
-        points = points[rows].double()
-        origin = points.median(0).values
-        return Cloud(Tree(points - origin, leaf_size), origin, None)
+    wide = points.shape[1] > _PLAIN_DIMENSIONS
+    if not (wide or aligned):
+        origin = points[rows[len(rows) // 2]].double()
+        return Cloud(Index(points[rows] - origin), origin, None)
     parts = [rows[part] for part in chunks(len(rows), points.shape[1], points.device)]
-    middle = points[rows[:: max(1, len(rows) // _SAMPLED)]].median(0).values
-    gap = torch.cat([norm(points[part] - middle) for part in parts])
+    middle = points[rows[:: max(1, len(rows) // _SAMPLED)]].sort(0).values
+    gap = torch.cat([norm(points[part] - middle[len(middle) // 2]) for part in parts])
     # One far outlier would otherwise drown every real axis.
-    near = rows[gap <= _FAR * gap.kthvalue(math.ceil(0.99 * len(gap))).values].split(len(parts[0]))
+    near = rows[gap <= _FAR * gap.sort().values[math.ceil(0.99 * len(gap)) - 1]].split(len(parts[0]))
     origin = torch.stack([points[part].double().sum(0) for part in near]).sum(0) / sum(map(len, near))
-    axes = _signal_axes(points, near, origin)
-    return Cloud(Tree(torch.cat([(points[part] - origin) @ axes.T for part in parts]), leaf_size), origin, axes)
+    axes = _principal_axes(points, near, origin, wide)
+    skew = sum((((points[part] - origin) @ axes.T) ** 3).sum(0) for part in near)
+    axes = axes * (1 - 2 * (skew < 0))[:, None]
+    index = Index(torch.cat([(points[part] - origin) @ axes.T for part in parts]))
+    return Cloud(Index(index.points[index.order()]) if aligned else index, origin, axes)
 
 
 def _distinct_rows(points: Tensor) -> Tensor:
@@ -76,16 +83,18 @@ def _distinct_rows(points: Tensor) -> Tensor:
     return order[torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)]
 
 
-def _signal_axes(points: Tensor, parts: Sequence[Tensor], origin: Tensor) -> Tensor:
-    """The principal axes that stand above isotropic noise, by subspace iteration."""
+def _principal_axes(points: Tensor, parts: Sequence[Tensor], origin: Tensor, signal_only: bool) -> Tensor:
+    """By subspace iteration; with `signal_only`, just those that stand above isotropic noise."""
     count, dim = sum(map(len, parts)), points.shape[1]
     basis = gaussian((dim, min(dim, _MOST_DIMENSIONS + _SPARE_VECTORS)), 0, origin)
-    for _ in range(_POWER_STEPS):
+    for _ in range(_POWER_STEPS if signal_only else 1):
         frame, basis, total = torch.linalg.qr(basis).Q, torch.zeros_like(basis), origin.new_zeros(())
         for part in parts:
             offsets = points[part] - origin
             basis, total = basis + offsets.T @ (offsets @ frame), total + offsets.square().sum()
     power, turn = (x.flip(-1) for x in torch.linalg.eigh(frame.T @ basis))
+    if not signal_only:
+        return (frame @ turn).T
     most = min(dim, _MOST_DIMENSIONS)
     # The Marchenko-Pastur edge of the noise, with room to spare.
     edge = 1.1 * (1 + 2 * math.sqrt(dim / count)) ** 2

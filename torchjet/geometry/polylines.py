@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..groups import spread
+from ..sparse import Index
 from ..tensors import chunks, norm
 
 # Segments are cut until the longest is at most this many times the mean, so that near middles mean near segments.
@@ -15,11 +16,8 @@ _CANDIDATES = 12
 
 
 def nearest_rows(points: Tensor, queries: Tensor, count: int) -> Tensor:
-    """(M, at most `count`) the rows of `points` nearest to each query, nearest first. SciPy searches on the host."""
-    count = min(count, len(points))
-    tree = KDTree(points.detach().cpu().numpy(), balanced_tree=False, compact_nodes=False)
-    rows = tree.query(queries.detach().cpu().numpy(), count, workers=torch.get_num_threads() if len(queries) > 4096 else 1)[1]
-    return torch.from_numpy(rows).view(len(queries), count).to(queries.device)
+    """(M, at most `count`) the rows of `points` nearest to each query, nearest first."""
+    return Index(points).nearest(queries, count)[1]
 
 
 def onto_segments(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,12 +48,11 @@ class Polylines(NamedTuple):
         start, end, arc = self.vertices[first], self.vertices[first + 1], self.arc_lengths()[first]
         length = norm(end - start)
         cuts = (length / (_LONGEST_SEGMENT * length.mean()).clamp(min=1e-300)).ceil().long().clamp(min=1)
-        owner = torch.repeat_interleave(cuts)
-        rank = torch.arange(len(owner), device=cuts.device) - (cuts.cumsum(0) - cuts)[owner]
+        owner, rank = spread(cuts)
         middles = start[owner].lerp(end[owner], ((rank.to(length) + 0.5) / cuts[owner])[:, None])
-        found = []
+        index, found = Index(middles), []
         for part in chunks(len(points), 1, points.device):
-            near = owner[nearest_rows(middles, points[part], _CANDIDATES)]
+            near = owner[index.nearest(points[part], _CANDIDATES)[1]]
             for i in chunks(len(near), _CANDIDATES * points.shape[1], points.device):
                 share, offset = onto_segments(points[part][i, None], start[near[i]], end[near[i]])
                 distance, best = norm(offset).min(-1, keepdim=True)

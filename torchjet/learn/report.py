@@ -4,7 +4,7 @@ import csv
 import math
 from pathlib import Path
 
-from ..detect import find_junctions
+from ..pipeline import find_junctions
 from ..files.results import load_junctions
 from ..junction import Junction
 from ..scores.network import read_checkpoint

@@ -1,0 +1,57 @@
+"""Edges that run through each other get a junction there."""
+
+import torch
+from torch import Tensor
+
+from ..geometry.polylines import onto_segments
+from ..graph.skeleton import Skeleton
+from ..groups import group_min
+from ..sparse import Index
+from ..tensors import norm
+from ..tune import T
+from .evidence import close_segments, extent
+from .mixture import pegs
+from .segments import cut_segments
+
+
+def join_crossings(skeleton: Skeleton) -> Skeleton:
+    size, reach = len(skeleton.edge), extent(skeleton)
+    pair = close_segments(skeleton, reach / 2)
+    links = skeleton.links[pair]
+    pair = pair[(links[:, 0, :, None] != links[:, 1, None]).all((1, 2))]
+    share, gap = _closest_approach(skeleton, pair)
+    edge, margin = skeleton.edge[pair], reach[pair].amax(1)
+    arc = skeleton.arc[pair] + share * skeleton.length[pair]
+    to_ends = torch.stack([arc, skeleton.per_edge(skeleton.length)[edge] - arc], -1)
+    ends = skeleton.ends[edge]
+    to_junction = to_ends.where(skeleton.degree[ends] > 2, torch.inf).amin(-1)
+    sisters = (ends[:, 0, :, None] == ends[:, 1, None]).any((1, 2))
+    steep = (skeleton.tangent[pair].prod(1).sum(-1)).abs() < T("steep", 0.85)
+    crossing = (gap < T("snap", 1.5) * skeleton.radius[pair].square().mean(1).sqrt()) & (steep | ~sisters)
+    crossing &= to_junction.amax(1) > T("snapfar", 3.0) * margin
+    crossing &= (edge[:, 0] != edge[:, 1]) | ((arc[:, 0] - arc[:, 1]).abs() > 10 * margin)
+    crossing &= to_ends.where(skeleton.degree[ends] == 1, torch.inf).amin((1, 2)) > margin
+    pair, share, gap = pair[crossing], share[crossing], gap[crossing]
+    # One crossing a segment, and one a pair of edges, at a time.
+    rank = gap.argsort().argsort()
+    couple = (skeleton.edge[pair[:, 0]] * size + skeleton.edge[pair[:, 1]]).unique(return_inverse=True)[1]
+    first = (group_min(rank.repeat_interleave(2), pair.flatten(), size, len(rank))[pair] == rank[:, None]).all(1)
+    first &= group_min(rank, couple, len(rank), len(rank))[couple] == rank
+    if not bool(first.any()):
+        return skeleton
+    cut, share = pair[first].flatten(), share[first].flatten().clamp(0.01, 0.99)
+    places = (skeleton.start[cut] + share[:, None] * skeleton.step[cut]).unflatten(0, (-1, 2)).mean(1)
+    skeleton, added = cut_segments(skeleton, cut, places.repeat_interleave(2, 0), share)
+    vertex = torch.arange(len(skeleton.vertices), device=cut.device).index_copy(0, added[1::2], added[::2])
+    return skeleton.relinked(skeleton.vertices, vertex[skeleton.links])
+
+
+def _closest_approach(skeleton: Skeleton, pair: Tensor) -> tuple[Tensor, Tensor]:
+    """Where along each of two segments (K, 2) they come closest, from 0 to 1, and how close."""
+    (a, b), (u, v) = skeleton.start[pair].unbind(1), skeleton.step[pair].unbind(1)
+    heading = skeleton.tangent[pair[:, 1]]
+    across = u - (u * heading).sum(-1, keepdim=True) * heading
+    first = (((b - a) * across).sum(-1) / across.square().sum(-1).clamp(min=1e-300)).clamp(0, 1)
+    second = onto_segments(a + first[:, None] * u, b, b + v)[0]
+    first, offset = onto_segments(b + second[:, None] * v, a, a + u)
+    return torch.stack([first, second], 1), norm(offset)

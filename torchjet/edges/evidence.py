@@ -1,0 +1,110 @@
+"""Which edges stay."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..geometry.polylines import onto_segments
+from ..graph.skeleton import Skeleton
+from ..groups import group_argmax, group_max, group_mean, group_min, group_sum
+from ..sparse import Index, components, spanning_forest
+from ..tensors import norm
+from ..tune import T
+from .mixture import halo, pegs
+
+
+PROBES = 12
+
+
+def extent(skeleton: Skeleton) -> Tensor:
+    """(M,) the distance from a segment at which its tube has run out."""
+    return skeleton.width * (T("ext", 1.1) + skeleton.normals**0.5 * T("extr", 1.0))
+
+
+def close_segments(skeleton: Skeleton, reach: Tensor) -> Tensor:
+    """(K, 2) distinct pairs of segments, among them all that come within the sum of their `reach` (M,)."""
+    size = len(reach)
+    segment, _, place, counts = pegs(skeleton, (4 * reach).maximum(skeleton.length / 4))
+    near = segment[torch.stack(Index(place).within(place, (2 * reach + skeleton.length / counts)[segment]), 1)]
+    near = near[near[:, 0] != near[:, 1]]
+    keys = (near.amin(1) * size + near.amax(1)).unique()
+    return torch.stack([keys // size, keys % size], 1)
+
+
+def probe_gaps(skeleton: Skeleton, own: Tensor, other: Tensor) -> Tensor:
+    """(K, PROBES) the distance to segment `other` (K,) from evenly spaced places along `own`."""
+    t = (torch.arange(PROBES, dtype=skeleton.mass.dtype, device=own.device) + 0.5) / PROBES
+    offset, step, axis = skeleton.start[own] - skeleton.start[other], skeleton.step[own], skeleton.tangent[other]
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(-1, keepdim=True)
+
+    along = dot(offset, axis) + t * dot(step, axis)
+    foot = along.clamp(min=0).minimum(skeleton.length[other, None])
+    squares = dot(offset, offset) + 2 * t * dot(offset, step) + t.square() * dot(step, step) - foot * (2 * along - foot)
+    return squares.clamp(min=0).sqrt()
+
+
+def evidence(skeleton: Skeleton) -> Tensor:
+    """(M,) the share of each segment that stands clear of stronger edges."""
+    reach = extent(skeleton)
+    pair = close_segments(skeleton, reach)
+    pair = pair[skeleton.edge[pair[:, 0]] != skeleton.edge[pair[:, 1]]]
+    strength = skeleton.mass / (skeleton.length + skeleton.width) / skeleton.width.sqrt()
+    weak, strong = pair.gather(1, strength[pair].argsort(1)).unbind(1)
+    hidden = probe_gaps(skeleton, weak, strong) < (reach[weak] + reach[strong])[:, None]
+    return (group_sum(hidden.to(reach), weak, len(reach)) == 0).to(reach).mean(1)
+
+
+def drop_weak_edges(skeleton: Skeleton, final: bool) -> Skeleton:
+    share = evidence(skeleton)
+    worth = share * (skeleton.evidence - T("segprice", 1.5))
+    nats, clear = skeleton.per_edge(worth), skeleton.per_edge(share * skeleton.length)
+    # A stretch far sparser than the rest of its edge must pay for itself.
+    usual = (skeleton.per_edge(skeleton.mass**2 / skeleton.length) / skeleton.per_edge(skeleton.mass))[skeleton.edge]
+    faint = skeleton.mass + T("faintn", 5.0) < usual * skeleton.length * T("faint", 0.3)
+    void = (faint & (worth < T("voidprice", 2.0)) & (share > T("voidclear", 0.5))) | (worth < -T("cutprice", 3.0))
+    ends, size = skeleton.ends, len(skeleton.vertices)
+    degree = skeleton.degree[ends]
+    mass, length = skeleton.per_edge(skeleton.mass), skeleton.per_edge(skeleton.length)
+    radius = skeleton.per_edge(skeleton.radius * skeleton.mass) / mass
+    weak = nats < T("price", 6.0)
+    spur, alone = (degree.amin(1) == 1) & (degree.amax(1) > 2), degree.amax(1) <= 2
+    base = ends.gather(1, degree.argmax(1, keepdim=True))[:, 0]
+    gone = weak & spur
+    frayed = skeleton.degree - group_sum(gone.long(), base, size) < 2
+    best = group_argmax(mass.where(gone, -1), base, size)
+    gone &= ~(frayed[base] & (best[base] == torch.arange(len(base), device=base.device)))
+    spare = ~spanning_forest(size, ends, -mass / (length + radius) / radius.sqrt())
+    gone |= weak & spare
+    gone |= ~spur & (nats < -T("cutprice", 3.0))
+    gone |= alone & ((clear < T("blob", 5.0) * radius) | (weak & final) | (mass < 3))
+    return skeleton.keeping(~(gone[skeleton.edge] | void))
+
+
+def at_scale(skeleton: Skeleton, sigma: Callable[[Tensor], Tensor]) -> Skeleton:
+    """As seen through a blur of sd sigma(vertices): spurs that it hides go, and junctions that it joins are one."""
+    for _ in range(3):
+        degree = skeleton.degree[skeleton.ends]
+        spur = (degree.amin(1) == 1) & (degree.amax(1) > 2)
+        short = skeleton.edge_length < 3 * sigma(skeleton.vertices)[skeleton.ends[:, 0]]
+        skeleton = skeleton.keeping(~(spur & short)[skeleton.edge])
+        skeleton = join_close_junctions(skeleton, sigma(skeleton.vertices))
+    return skeleton
+
+
+def join_close_junctions(skeleton: Skeleton, least_blur: Tensor | None = None) -> Skeleton:
+    ends, size = skeleton.ends, len(skeleton.vertices)
+    length = skeleton.per_edge(skeleton.length)
+    both = skeleton.links.flatten()
+    blur = group_mean(skeleton.width.hypot(T("joins", 0.3) * skeleton.spacing).log().repeat_interleave(2), both, size, skeleton.mass.repeat_interleave(2)).exp()
+    blur = blur if least_blur is None else blur.maximum(least_blur)
+    ratio = length / (T("join", 3.0) * blur[ends].amin(1))
+    short = (skeleton.degree[ends] > 2).all(1) & (ratio < 1)
+    least = group_min(ratio.where(short, torch.inf).repeat_interleave(2), ends.flatten(), size)
+    short &= (least[ends] == ratio[:, None]).all(1)
+    if not bool(short.any()):
+        return skeleton
+    vertex = components(size, skeleton.links[short[skeleton.edge]])
+    return skeleton.relinked(group_mean(skeleton.vertices, vertex, size), vertex[skeleton.links])

@@ -1,0 +1,60 @@
+"""Reductions over ragged groups: flat values, each with the number of its group."""
+
+import torch
+from torch import Tensor
+
+
+def group_sum(values: Tensor, group: Tensor, size: int) -> Tensor:
+    """(size, ...) from values (M, ...)."""
+    total = values.new_zeros(size, *values.shape[1:])
+    if values.ndim == 1:
+        return total.scatter_add_(0, group, values)
+    # Along the last axis, a scatter runs several times faster than index_add does along the first.
+    columns = values.flatten(1).T
+    return total.flatten(1).T.contiguous().scatter_add_(1, group.expand_as(columns), columns).T.reshape(total.shape)
+
+
+def group_mean(values: Tensor, group: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
+    """(size, ...); 0 for an empty group."""
+    weights = values.new_ones(len(values)) if weights is None else weights
+    shape = (-1, *[1] * (values.ndim - 1))
+    total = group_sum(weights, group, size).clamp(min=1e-300)
+    return group_sum(values * weights.view(shape), group, size) / total.view(shape)
+
+
+def group_max(values: Tensor, group: Tensor, size: int, empty: float = -torch.inf) -> Tensor:
+    """(size,) the largest of each group's values and `empty`."""
+    return values.new_full((size,), empty).scatter_reduce_(0, group, values, "amax")
+
+
+def group_min(values: Tensor, group: Tensor, size: int, empty: float = torch.inf) -> Tensor:
+    return values.new_full((size,), empty).scatter_reduce_(0, group, values, "amin")
+
+
+def group_argmax(values: Tensor, group: Tensor, size: int) -> Tensor:
+    """(size,) the position of each group's largest value; -1 for an empty group."""
+    best = values == group_max(values, group, size)[group]
+    return group_max(torch.arange(len(values), device=group.device).where(best, -1), group, size, -1)
+
+
+def group_cumsum(values: Tensor, group: Tensor) -> Tensor:
+    """(M,) running totals that restart with each group, for sorted groups."""
+    total = values.cumsum(0)
+    return total - (total - values)[torch.searchsorted(group, group)]
+
+
+def spread(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """For groups of the given sizes, each member's group and its rank within it."""
+    group = torch.repeat_interleave(counts)
+    return group, torch.arange(len(group), device=counts.device) - (counts.cumsum(0) - counts)[group]
+
+
+def follow(pointer: Tensor, step: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Where each chain of pointers (M,) comes to rest, and the sum of `step` on the way; by repeated doubling."""
+    total = torch.zeros_like(pointer) if step is None else step
+    for _ in range(len(pointer).bit_length()):
+        ahead = pointer[pointer]
+        if torch.equal(ahead, pointer):
+            break
+        total, pointer = total + total[pointer], ahead
+    return pointer, total

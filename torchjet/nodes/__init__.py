@@ -1,0 +1,1 @@
+"""From fitted edges to jets: smooth curves are fitted to the points of the edges that leave a node."""

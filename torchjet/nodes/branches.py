@@ -1,0 +1,133 @@
+"""The branches at a place of a skeleton, and the window of each that one smooth curve can describe."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..edges.evidence import extent
+from ..edges.mixture import blur
+from ..geometry.quadrature import legendre
+from ..graph.skeleton import Skeleton
+from ..groups import group_max, spread
+from ..tensors import norm, unit
+from ..tune import T
+
+# A term of a series needs this many thicknesses of branch: what varies faster is texture, not shape.
+THICKNESSES_PER_TERM = 15.0
+MOST_TERMS = 11
+# An edge that turns this much at one vertex has a corner there.
+CORNER = math.radians(55)
+# A turning vector is ambiguous at half a turn, so a window stops short of that.
+_MOST_TURN = math.radians(150)
+_SAMPLES, _SHORTENINGS = 32, 12
+# A polyline misses the curve that it was fitted to by up to these shares of its width and of its length.
+_POLYLINE_WIDTHS, _POLYLINE_SHARE = 0.7, 5e-4
+
+
+class Branches(NamedTuple):
+    """Walks along edges, for B places. Real branches come first."""
+
+    edge: Tensor  # (B, S) -1 for padding
+    start: Tensor  # (B, S) arc length along the edge
+    sign: Tensor  # (B, S) 1 along the edge, -1 against it
+
+    @property
+    def real(self) -> Tensor:
+        return self.edge >= 0
+
+
+class Walk(NamedTuple):
+    """A skeleton sampled along branches, (B, S, n)."""
+
+    position: Tensor  # (B, S, n, D)
+    tangent: Tensor  # (B, S, n, D), outward
+    segment: Tensor
+
+
+def at_nodes(skeleton: Skeleton, nodes: Tensor) -> Branches:
+    """The branches of the vertices (B,), which must be nodes."""
+    ends, order = skeleton.ends.flatten().sort(stable=True)
+    counts = skeleton.degree[nodes]
+    item, slot = spread(counts)
+    half = counts.new_full((len(nodes), int(counts.max()) if len(nodes) else 1), -2)
+    half[item, slot] = order[torch.searchsorted(ends, nodes)[item] + slot]
+    backward = (half % 2).to(skeleton.length)
+    return Branches(half // 2, backward * skeleton.edge_length[half // 2], 1 - 2 * backward)
+
+
+def walk(skeleton: Skeleton, branches: Branches, distance: Tensor) -> Walk:
+    """At the distances (B, S, n) from the start."""
+    first, last = skeleton.end_segments[branches.edge, :, None].unbind(2)
+    passed = skeleton.length.cumsum(0) - skeleton.length
+    arc = passed[first] + branches.start[..., None] + branches.sign[..., None] * distance
+    segment = (torch.searchsorted(passed, arc) - 1).clamp(first, last)
+    tangent = skeleton.tangent[segment]
+    position = skeleton.start[segment] + (arc - passed[segment])[..., None] * tangent
+    return Walk(position, tangent * branches.sign[..., None, None], segment)
+
+
+def evenly(length: Tensor, count: int) -> Tensor:
+    """(..., count) the middles of equal stretches of each length."""
+    return length[..., None] * ((torch.arange(count, dtype=length.dtype, device=length.device) + 0.5) / count)
+
+
+def remaining(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B, S) the distance to the end of the edge."""
+    return (skeleton.edge_length[branches.edge] - branches.start).where(branches.sign > 0, branches.start)
+
+
+def turning(skeleton: Skeleton) -> Tensor:
+    """(M,) the angle by which an edge turns where each segment starts."""
+    chord = norm(skeleton.tangent - skeleton.tangent.roll(1, 0))
+    return 2 * (chord / 2).clamp(max=1).asin() * (skeleton.edge == skeleton.edge.roll(1)) * (skeleton.arc > 0)
+
+
+def open_length(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B, S) the length of each branch that its far end does not disturb."""
+    length, side = remaining(skeleton, branches), (branches.sign > 0).long()
+    far, last = skeleton.ends[branches.edge, side], skeleton.end_segments[branches.edge, side]
+    widest = group_max(extent(skeleton).repeat_interleave(2), skeleton.links.flatten(), len(skeleton.vertices))
+    margin = (3 * blur(skeleton)[last]).where(skeleton.degree[far] == 1, 2 * widest[far])
+    # A loop's two branches share its points.
+    looped = (skeleton.ends[:, 0] == skeleton.ends[:, 1])[branches.edge] & (length == skeleton.edge_length[branches.edge])
+    return (length - margin).maximum(length * T("keep", 0.7)).where(~looped, length / 2)
+
+
+def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B, S) the open length, cut at a corner, and shortened until a series of the terms that it affords follows it."""
+    length = open_length(skeleton, branches).minimum(_to_corner(skeleton, branches))
+    length = length[..., None] * 0.5 ** (torch.arange(_SHORTENINGS, dtype=length.dtype, device=length.device) / 2)
+    seen = walk(skeleton, branches, evenly(length, _SAMPLES).flatten(2))
+    position, tangent = (x.unflatten(2, (-1, _SAMPLES)) for x in seen[:2])
+    width = skeleton.width[seen.segment].unflatten(2, (-1, _SAMPLES)).square().mean(-1).sqrt()
+    basis = torch.linalg.qr(legendre(evenly(length.new_ones(()), _SAMPLES), MOST_TERMS + 1)).Q
+    position = position - position.mean(3, keepdim=True)
+    left = position.square().sum((3, 4))[..., None] - (basis.T @ position).square().sum(-1).cumsum(-1)
+    left = left.gather(3, terms_afforded(length, width)[..., None].clamp(max=MOST_TERMS))[..., 0] / _SAMPLES
+    follows = left < (_POLYLINE_WIDTHS * width).square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
+    follows &= ((tangent * tangent[..., :1, :]).sum(-1) > math.cos(_MOST_TURN)).all(-1)
+    follows[..., -1] = True
+    return length.gather(2, follows.byte().argmax(-1, keepdim=True))[..., 0]
+
+
+def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
+    return (length / (THICKNESSES_PER_TERM * width)).clamp(max=MOST_TERMS).long() + 3
+
+
+def _to_corner(skeleton: Skeleton, branches: Branches) -> Tensor:
+    passed = skeleton.length.cumsum(0) - skeleton.length
+    corners = torch.nn.functional.pad(passed[turning(skeleton) > CORNER], (1, 1), value=math.inf)
+    corners[0] = -math.inf
+    here = passed[skeleton.end_segments[branches.edge, 0]] + branches.start
+    # Within the junction's own blur a corner is an artefact of the polyline.
+    clearance = 2 * extent(skeleton)[walk(skeleton, branches, 0 * here[..., None]).segment[..., 0]]
+    after = torch.searchsorted(corners, here + branches.sign * clearance)
+    return (corners[after - (branches.sign < 0).long()] - here).abs() - clearance / 2
+
+
+def chords(skeleton: Skeleton, branches: Branches, distance: Tensor) -> Tensor:
+    """(B, S, D) unit vectors from the start to `distance` (B, S) along each branch."""
+    position = walk(skeleton, branches, torch.stack([0 * distance, distance], -1)).position
+    return unit(position[:, :, 1] - position[:, :, 0]) * branches.real[..., None]

@@ -1,0 +1,184 @@
+"""The maximisation step of the smooth fit: a branch's shape and its density, each from the tallied bins."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..geometry.curves import Curves, Grid
+from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, plausibility, series_precision
+from ..linalg import Quadratic, factorize, levenberg_marquardt
+from ..tensors import block_diagonal
+from ..tune import T
+from .branches import terms_afforded
+from .tally import Profile, Tally, exposure
+
+# Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
+FINEST = 1e-5
+# Of the window's length: how far the tubes' slack may shift a bin that two thin branches share.
+_MIXING = 1e-3
+# In radians: how closely two branches that share a tangent are held together.
+_TIED = 1e-4
+# A branch borrows this many points' worth of thickness from its junction.
+_BORROWED = 3.0
+# Degrees of freedom credited to pure counting noise, so that a few bins cannot claim much clumping.
+_CREDIT = 4.0
+
+
+def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
+    """A flattened precision that rules out the terms which a branch of its thickness cannot afford."""
+    barred = torch.arange(series.shape[2], device=sd.device) >= terms_afforded(curves.length, sd)[..., None]
+    return (barred * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
+
+
+def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:
+    """(B, S) how much worse the bins fit than counting noise explains. Real data are clumped and rough."""
+    freedom = (worth.clamp(max=1).sum(-1) - terms).clamp(min=0) + _CREDIT
+    return ((squares.sum(-1) + _CREDIT) / freedom - (2 / freedom).sqrt()).clamp(min=1).where(real, 1)
+
+
+def overlap_doubt(curves: Curves, grid: Grid, counted: Tally, sd: Tensor) -> Tensor:
+    """(B, S, G) from 0 to about 1: how far a bin is spoilt by the way that tubes merge.
+
+    Gaussian tubes add up where they overlap, as the model says. Solid and hollow ones hide each other, and their
+    points' distances from the axis vary less than a Gaussian's: that deficit of kurtosis measures the doubt.
+    """
+    normals = curves.center.shape[1] - 1
+    mass, second, fourth = (x.sum(-1) for x in (counted.mass, counted.scatter, counted.fourth))
+    kurtosis = (fourth * mass / second.square().clamp(min=1e-300) - 1) * normals / 2
+    total = mass.sum(-1).clamp(min=1)
+    deficit = (1 - (kurtosis * mass).sum(-1) / total - T("kurt", 6.0) * total.rsqrt()).clamp(min=0)
+    nodes = curves.positions(grid)
+    gaps = torch.cdist(nodes.flatten(1, 2), nodes.flatten(1, 2)).unflatten(2, nodes.shape[1:3]).amin(-1)
+    gaps = gaps.unflatten(1, nodes.shape[1:3]) / (sd[:, :, None, None] + sd[:, None, None])
+    sisters = curves.real[:, None] & ~torch.eye(sd.shape[1], dtype=torch.bool, device=sd.device)
+    return deficit[:, None, None] * ((-0.5 * gaps.square().clamp(max=100)).exp() * sisters[:, :, None]).amax(-1)
+
+
+class ShapeModel:
+    """The centre and `turn`, from each bin's mean normal offset.
+
+    `hold` (B,) is the sd that holds the centre where the data leave it free, as along a full line. `tie` (B, S) is
+    1 and -1 for two branches that share a tangent, else 0.
+    """
+
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, doubt: Tensor, hold: Tensor, tie: Tensor) -> None:
+        self.curves, self.grid, self.counted, self.tie = curves, grid, counted, tie
+        self.tangents = curves.tangents(grid)
+        self.offsets = counted.offset / counted.mass.clamp(min=1e-9)[..., None]
+        self.target = curves.positions(grid) + self.offsets
+        self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
+        self.sd = self._thickness(counted.scatter.sum(-1))
+        purity = counted.certain / counted.mass.clamp(min=1e-9)
+        systematic = ((1 - purity) * _MIXING * curves.length[..., None]).hypot(T("doubt", 1.0) * doubt * self.sd[..., None])
+        worth = counted.certain * purity ** T("purity", 1.0) / self.sd.square()[..., None]
+        self.weight = worth / (1 + worth * systematic.square())
+        self.hold = torch.nn.functional.pad(hold[:, None].expand_as(curves.center) ** -2, (0, curves.turn[0].numel()))
+        self.barred = torch.cat([0 * curves.center, _too_fine(curves, curves.turn, self.sd)], 1)
+        self.loose = torch.cat([0 * curves.center, loose_precision(curves)[0]], 1) + self.barred
+
+    def best(self) -> Tensor:
+        """One Gauss-Newton step, which is exact but for the curve's own turning."""
+        model = self.expand(self.start).penalized(self.start, self.loose)
+        return self.start - factorize(model.hessian, 1e-12).solve(model.gradient[..., None])[..., 0]
+
+    def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
+        curves = self.curves.with_vector(torch.cat([x, self.curves.density.flatten(1)], 1))
+        gap = curves.positions(self.grid) - self.target
+        return curves, gap - (gap * self.tangents).sum(-1, keepdim=True) * self.tangents
+
+    def thickness(self, x: Tensor) -> Tensor:
+        """(B, S) about the curves at x."""
+        change = self.misfit(x)[1].square().sum(-1) - self.offsets.square().sum(-1)
+        within = self.counted.scatter - self.counted.mass * self.offsets.square().sum(-1)
+        squares = (self.counted.scatter + self.counted.mass * change).sum(-1)
+        return self._thickness(squares.maximum(within.sum(-1)).clamp(min=0))
+
+    def _thickness(self, squares: Tensor) -> Tensor:
+        squares, held = squares / (self.curves.center.shape[1] - 1), self.counted.mass.sum(-1)
+        shared = squares.sum(-1, keepdim=True) / held.sum(-1, keepdim=True).clamp(min=1e-9)
+        # Two of a branch's points go to placing it.
+        return ((squares + _BORROWED * shared) / (held + _BORROWED - 2)).sqrt().maximum(FINEST * self.curves.length)
+
+    def expand(self, x: Tensor) -> Quadratic:
+        curves, gap = self.misfit(x)
+        dim, t = curves.center.shape[1], self.tangents[..., None]
+        identity = torch.eye(dim, dtype=x.dtype, device=x.device).expand(*t.shape[:-1], dim)
+        jacobian = torch.cat([identity, curves.position_jacobian(self.grid)], -1)
+        root = self.weight.sqrt()[..., None]
+        jacobian = ((jacobian - t * (t * jacobian).sum(-2, keepdim=True)) * root[..., None]).flatten(2, 3)
+        residual = (gap * root).flatten(2)
+        gram, gradient = jacobian.mT @ jacobian, (residual[:, :, None] @ jacobian)[:, :, 0]
+        # Branches share only the centre.
+        top = torch.cat([gram[..., :dim, :dim].sum(1), gram[..., :dim, dim:].transpose(1, 2).flatten(2)], 2)
+        bottom = torch.cat([top[..., dim:].mT, block_diagonal(gram[..., dim:, dim:])], 2)
+        gradient = torch.cat([gradient[..., :dim].sum(1), gradient[..., dim:].flatten(1)], 1)
+        model = Quadratic(0.5 * residual.square().sum((1, 2)), gradient, torch.cat([top, bottom], 1))
+        if bool(self.tie.any()):
+            opening, by_turn = (x / _TIED for x in self.opening(curves, self.tie))
+            model = Quadratic(model.cost, model.gradient + (opening[:, None] @ by_turn)[:, 0], model.hessian + by_turn.mT @ by_turn)
+        return model.penalized(x - self.start, self.hold)
+
+    def opening(self, curves: Curves, pair: Tensor) -> tuple[Tensor, Tensor]:
+        """The difference (B, D) of two branches' directions, and its derivative (B, D, P)."""
+        opening = (pair[..., None] * curves.jets().directions).sum(1)
+        return opening, (pair[..., None, None] * _direction_readout(curves)).sum(1)
+
+    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean, and the covariances of the curvatures (B, S, D, D), directions (B, S, D, D) and centre (B, D, D)."""
+        curves, gap = self.misfit(x)
+        dim = gap.shape[-1]
+        squares = self.weight * gap.square().sum(-1) / (dim - 1)
+        self.weight = self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
+        priors, by_direction = (*PRIORS, STRAIGHT), _direction_readout(curves)
+        by_center = torch.eye(dim, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), 1, -1, -1)
+        readout = torch.cat([curves.curvature_readout(dim, 0), by_direction, by_center], 1)
+        model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.turn, priors)
+        mean, covariance = average(model, x, precision, plausibility(curves, priors), dim, readout)
+        bend, direction, center = covariance.split([curves.real.shape[1]] * 2 + [1], 1)
+        return mean, bend, direction, center[:, 0]
+
+
+def _direction_readout(curves: Curves) -> Tensor:
+    """(B, S, D, P): the derivative of each direction, as that of a very short chord."""
+    short = 1e-6
+    blocks = curves.position_jacobian(Grid.at(curves.length.new_tensor([short])))[:, :, 0]
+    blocks = blocks / (short * curves.length)[..., None, None]
+    return torch.nn.functional.pad(block_diagonal(blocks), (blocks.shape[2], 0)).unflatten(1, blocks.shape[1:3])
+
+
+class MassModel:
+    """`density`, by Poisson regression on each bin's count."""
+
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, doubt: Tensor, sd: Tensor) -> None:
+        self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
+        self.exposure = exposure(curves, sd, len(grid.t))
+        self.weight = curves.real[..., None] / (1 + counted.mass * doubt.square())
+        self.barred = _too_fine(curves, curves.density[..., None], sd)
+        self.start, self.loose = curves.density.flatten(1), loose_precision(curves)[1] + self.barred
+
+    def best(self) -> Tensor:
+        def expand(x: Tensor) -> Quadratic:
+            return self.expand(x).penalized(x, self.loose)
+
+        return levenberg_marquardt(expand, self.start, iterations=8, rtol=1e-4, atol=0.01, damping=1e-9).point
+
+    def expected(self, x: Tensor) -> Tensor:
+        return (x.view_as(self.curves.density) @ self.basis.T).clamp(-50, 50).exp() * self.exposure
+
+    def expand(self, x: Tensor) -> Quadratic:
+        expected, count = self.expected(x), self.counted.mass
+        deviance = self.weight * (expected - count + torch.xlogy(count, count / expected))
+        gradient = (self.weight * (expected - count)) @ self.basis
+        hessian = self.basis.T @ ((self.weight * expected)[..., None] * self.basis)
+        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), block_diagonal(hessian))
+
+    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, and the variances (B, S, 1, 1) of the slopes."""
+        expected, count = self.expected(x), self.counted.mass
+        worth = (self.counted.certain + 1) / (count + 1) * self.weight
+        squares = worth * (count - expected).square() / expected
+        self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
+        curves = replace(self.curves, density=x.view_as(self.curves.density))
+        model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.density[..., None], PRIORS)
+        return average(model, x, precision, plausibility(curves, PRIORS), 0, curves.slope_readout(0, 0))

@@ -1,0 +1,72 @@
+"""Jets read off the polylines, for branches that no smooth curve describes.
+
+A traced neuron zigzags within a few thicknesses, and has no tangent worth the name. Such a branch is reported by its
+mean direction over a short stretch, with error bars as wide as its wandering.
+"""
+
+import torch
+from torch import Tensor
+
+from ..estimate import Estimate
+from ..graph.skeleton import Skeleton
+from ..linalg import least_squares
+from ..tensors import choose, unit
+from ..tune import T
+from .branches import Branches, evenly, open_length, walk
+
+_SAMPLES = 12
+
+
+def short_stretch(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B, S) a length that averages over a few zigzags."""
+    length = open_length(skeleton, branches)
+    seen = walk(skeleton, branches, evenly(length, _SAMPLES)).segment
+    return length.minimum(T("stretch", 45.0) * skeleton.width.hypot(T("stretchs", 0.3) * skeleton.spacing)[seen].amin(-1))
+
+
+def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origin: Tensor, size: Tensor) -> tuple[Estimate, Tensor]:
+    """An estimate in the frames x = origin + size * y, and (B,) whether a junction's branches zigzag."""
+    real, normals = branches.real, skeleton.normals
+    arc = evenly(length, _SAMPLES)
+    seen, scale = walk(skeleton, branches, arc), size[:, None, None]
+    offsets = (seen.position - origin[:, None, None]) / scale[..., None]
+    width, counts = skeleton.width[seen.segment] / scale, (skeleton.mass / skeleton.length)[seen.segment] * (length / _SAMPLES)[..., None]
+    arc, length, count = arc / scale, length / scale[..., 0], counts.sum(-1) + 1
+    chord = unit(offsets.sum(2))
+    along = (offsets * chord[:, :, None]).sum(-1, keepdim=True)
+    across, design = offsets - along * chord[:, :, None], torch.cat([along, along.square() / 2], -1)
+    parabola = least_squares(design, across)[0]
+    wander = (across - design @ parabola).square().sum(-1).mean(-1)
+    variance = width.square().mean(-1)
+    noise = normals * variance * _SAMPLES / count
+    zigzag = (wander > T("rough", 0.5) ** 2 * variance + T("roughn", 1.0) * noise) & real
+    # The chord misses the tangent by the bend, and both are blurred by the wandering and by the tube itself.
+    bend, blurred = parabola[:, :, 1], wander + noise + variance
+    bend_doubt = bend.square().sum(-1) + blurred * (16 / length.square()).square()
+    turn_doubt = parabola[:, :, 0].square().sum(-1) + blurred * (2 / length).square()
+    chord = choose(zigzag.any(-1), chord, unit(chord + parabola[:, :, 0]))
+    bend = bend - (bend * chord).sum(-1, keepdim=True) * chord
+    identity = torch.eye(normals + 1, dtype=size.dtype, device=size.device)
+    near, far = counts.unflatten(-1, (2, -1)).sum(-1).unbind(-1)
+    slopes = 2 * ((far + 1) / (near + 1)).log() / length
+    weights = near / length * real
+    mean_square = (blurred * real).sum(-1) / real.sum(-1)
+    opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(min=1e-2)
+    unknown = torch.full_like(size, torch.nan)
+    estimate = Estimate(
+        center=torch.zeros_like(origin),
+        directions=chord * real[..., None],
+        weights=weights / weights.sum(-1, keepdim=True),
+        slopes=slopes,
+        curvatures=bend,
+        slope_variance=slopes.square() + (1 + 16 / count) / length.square(),
+        curvature_covariance=(bend_doubt / normals)[..., None, None] * (identity - chord[..., None] * chord[..., None, :]),
+        reach=length,
+        thickness=((variance * count * real).sum(-1) / (count * real).sum(-1)).sqrt(),
+        condition=unknown,
+        line_tolerance=0.1 + (turn_doubt * real).sum(-1).sqrt(),
+        center_covariance=(mean_square / opening)[:, None, None] * identity,
+        direction_variance=turn_doubt,
+        misfit=unknown,
+    )
+    return estimate, zigzag.any(-1)

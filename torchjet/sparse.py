@@ -1,0 +1,90 @@
+"""Sparse graph work, which SciPy does on the host. Tensors go in and come back on their own device."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.sparse import csgraph, csr_matrix
+from scipy.spatial import KDTree
+from torch import Tensor
+
+# Under this many queries, starting threads costs more than it saves.
+_THREADED_QUERIES = 8192
+# Balls whose radii agree within this factor share one search.
+_RADIUS_STEP = 1.3
+
+
+def _host(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().numpy()
+
+
+def _beside(array: np.ndarray, like: Tensor) -> Tensor:
+    kind = np.int64 if array.dtype.kind == "i" else array.dtype
+    return torch.from_numpy(np.ascontiguousarray(array, kind)).to(like.device)
+
+
+def _kd_tree(points: np.ndarray) -> KDTree:
+    return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
+
+
+class Index:
+    """Neighbour searches in points (N, D)."""
+
+    def __init__(self, points: Tensor) -> None:
+        self.points, self._tree = points, _kd_tree(_host(points))
+
+    def nearest(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Distances and rows (M, at most `count`) of the points nearest to each query, nearest first."""
+        count = min(count, len(self.points))
+        workers = torch.get_num_threads() if len(queries) > _THREADED_QUERIES else 1
+        gaps, rows = self._tree.query(_host(queries), count, workers=workers)
+        return _beside(gaps.reshape(-1, count), queries), _beside(rows.reshape(-1, count), queries)
+
+    def within(self, centers: Tensor, radii: Tensor) -> tuple[Tensor, Tensor]:
+        """Every pair (centre, row) of a ball and a point inside it."""
+        where, size = _host(centers), _host(radii)
+        group = np.floor(np.log(size.clip(min=1e-300)) / math.log(_RADIUS_STEP))
+        balls, rows = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for level in np.unique(group):
+            (some,) = np.nonzero(group == level)
+            found = _kd_tree(where[some]).sparse_distance_matrix(self._tree, size[some].max(), output_type="ndarray")
+            ball = some[found["i"]]
+            inside = found["v"] <= size[ball]
+            balls.append(ball[inside])
+            rows.append(found["j"][inside])
+        return _beside(np.concatenate(balls), centers), _beside(np.concatenate(rows), centers)
+
+    def order(self) -> Tensor:
+        """(N,) the rows in an order that keeps neighbours close in memory."""
+        return _beside(self._tree.indices, self.points)
+
+
+def _matrix(size: int, links: Tensor, weights: np.ndarray) -> csr_matrix:
+    a, b = _host(links).astype(np.int32).T
+    return csr_matrix((weights, (a, b)), (size, size))
+
+
+def components(size: int, links: Tensor) -> Tensor:
+    """(size,) the number of each vertex's connected component, for links (M, 2)."""
+    return _beside(csgraph.connected_components(_matrix(size, links, np.ones(len(links))), directed=False)[1], links)
+
+
+def spanning_forest(size: int, links: Tensor, costs: Tensor) -> Tensor:
+    """(M,) whether each link belongs to the cheapest spanning forest. Costs are positive, and links may repeat."""
+    # SciPy returns only the chosen costs, so each carries its link's number in its last bits.
+    mask = 2 ** len(links).bit_length() - 1
+    tagged = _host(costs).astype(np.float64).clip(min=1e-300).view(np.int64) & ~mask | np.arange(len(links))
+    a, b = _host(links).astype(np.int32).T
+    # A sparse matrix would add up repeated links; with its rows laid out by hand it keeps them apart.
+    by_row, starts = np.argsort(a, kind="stable"), np.append(0, np.bincount(a, minlength=size).cumsum())
+    matrix = csr_matrix((tagged.view(np.float64)[by_row], b[by_row], starts.astype(np.int32)), (size, size))
+    chosen = np.zeros(len(links), bool)
+    chosen[csgraph.minimum_spanning_tree(matrix, overwrite=True).data.view(np.int64) & mask] = True
+    return _beside(chosen, links)
+
+
+def shortest_paths(size: int, links: Tensor, lengths: Tensor, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each vertex's distance to the nearest source, the vertex before it, and that source; negative where none."""
+    matrix = _matrix(size, links, _host(lengths).clip(min=1e-300))
+    distance, before, source = csgraph.dijkstra(matrix, False, _host(sources), return_predecessors=True, min_only=True)
+    return _beside(distance, links), _beside(before, links), _beside(source, links)
