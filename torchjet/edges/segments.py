@@ -35,7 +35,7 @@ def _buried(skeleton: Skeleton) -> Tensor:
     offset = far - skeleton.vertices[node[own]]
     heading = skeleton.tangent[sister] * (1 - 2 * (skeleton.links[sister, 1] == node[own]).long())[:, None]
     gap = (offset.square().sum(-1) - (offset * heading).sum(-1).clamp(min=0).square()).clamp(min=0).sqrt()
-    inside = (sister != segment) & (gap < T("bury", 2.0) * (skeleton.radius[segment] + skeleton.radius[sister]))
+    inside = (sister != segment) & (gap < T("bury", 2.0) * (skeleton.radius[segment].minimum(skeleton.radius[sister]) + skeleton.radius[sister]))
     return torch.zeros_like(skeleton.edge, dtype=torch.bool).index_fill_(0, (segment - side)[inside] % len(skeleton.edge), True)[:-1]
 
 
@@ -54,7 +54,7 @@ def merge_segments(skeleton: Skeleton, rounds: int) -> Skeleton:
         cost = cost.minimum((length.amin(1) / (T("stub", 2.0) * (variance * skeleton.normals).sqrt())).square())
         buried = _buried(skeleton) & (bend.square().sum(-1) < T("burybend", 2.0) ** 2 * skeleton.normals * width.amin(1).square())
         at_junction = (skeleton.degree[torch.stack([first, last], 1)] > 2)
-        kink = at_junction & (length < T("kink", 7.0) * width.amin(1, keepdim=True)) & (length * T("kinkr", 3.0) < length.flip(1))
+        kink = at_junction & (length < T("kink", 7.0) * width.amin(1, keepdim=True).hypot(T("kinks", 1.5) * (length / (count + 1)).flip(1))) & (length * T("kinkr", 3.0) < length.flip(1))
         cost = cost.where(~(buried | kink.any(1)), 0.1 * cost / (1 + cost.abs()))
         cost = cost.where((skeleton.edge.diff() == 0) & (first != last), torch.inf)
         padded = torch.nn.functional.pad(cost, (1, 1), value=torch.inf)

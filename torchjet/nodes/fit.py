@@ -17,13 +17,16 @@ from ..tune import T
 from .branches import Branches, chords, evenly, smooth_windows, terms_afforded, walk
 from .members import Claims, claim_ranges, members
 from .rough import read_polylines, short_stretch
-from .smooth import Fit, fit_smooth
+from .smooth import fit_smooth
+from .passes import Fit
+from .maximize import Restraints
 from .tally import Profile
 
 # Junctions are fitted in classes of so many terms and bins, so that a short branch costs little.
 _CLASSES = ((3, 12), (6, 24), (11, 40))
 _MOST_UNKNOWNS = 1200
 _SAMPLES = 32
+_BY_BRANCH = ("directions", "weights", "slopes", "curvatures", "slope_variance", "curvature_covariance", "reach", "direction_variance")
 
 
 def fit_junctions(
@@ -56,14 +59,17 @@ def fit_junctions(
     kind = torch.bucketize(needed, needed.new_tensor([terms for terms, _ in _CLASSES[:-1]]) + 1)
     if progress is not None:
         progress.update(int((~fits).sum()))
-    for number, (terms, bins) in enumerate(_CLASSES):
-        (chosen,) = (fits & (kind == number)).nonzero().unbind(1)
-        cost = counts[chosen].sum(-1) + real[chosen].sum(-1) * terms * bins * origin.shape[1] ** 2 // 4
+    # Forks of three are the most common by far, and would waste half of their unknowns on a larger junction's padding.
+    kind = 2 * kind + (real.sum(-1) > 3)
+    for number in kind[fits].unique().tolist():
+        (chosen,), (terms, bins) = (fits & (kind == number)).nonzero().unbind(1), _CLASSES[number // 2]
+        slots = int(real[chosen].sum(-1).max())
+        cost = counts[chosen].sum(-1) + slots * terms * bins * origin.shape[1] ** 2 // 4
         for group in size_groups(cost, 1):
-            i = chosen[group]
-            fitted = _fit_class(skeleton, claims, items(branches, i), length[i], origin[i], size[i], terms, bins)
-            sound = (norm(fitted.center) < T("stray", 0.5)) & fitted.variance().isfinite() & (fitted.misfit < 1)
-            estimate = placed(estimate, i, blend(sound, fitted, items(estimate, i)))
+            i, j = chosen[group], (chosen[group], slice(slots))
+            fitted = _fit_class(skeleton, claims, Branches(*(x[j] for x in branches)), length[j], origin[i], size[i], terms, bins)
+            sound = (norm(fitted.center) < T("strayc", 0.5)) & fitted.variance().isfinite() & (fitted.misfit < 1)
+            estimate = placed(estimate, i, blend(sound, _padded(fitted, real.shape[1]), items(estimate, i)))
             if progress is not None:
                 progress.update(len(i))
     if sigma is None:
@@ -72,6 +78,12 @@ def fit_junctions(
     origin, axes = cloud.point(origin), None if cloud.axes is None else cloud.axes[None]
     status = torch.zeros_like(kind) if status is None else status
     return estimate.junction(origin, size, axes, sigma + 0 * size, status, origin if rough is None else rough)
+
+
+def _padded(estimate: Estimate, slots: int) -> Estimate:
+    extra = slots - estimate.weights.shape[1]
+    by_branch = {name: getattr(estimate, name) for name in _BY_BRANCH}
+    return estimate._replace(**{name: torch.nn.functional.pad(x, (0, 0) * (x.ndim - 2) + (0, extra)) for name, x in by_branch.items()})
 
 
 def _fit_class(
@@ -90,7 +102,7 @@ def _fit_class(
     profile = Profile(sd, stray_share * density.clamp(min=1), reach)
     tip = blur(skeleton)[seen.segment[:, 0, 0]] / size
     hold = tip.where(real.sum(-1) == 1, T("holdc", 0.1))
-    return fit_smooth(Fit(curves, profile, found), hold, bins)
+    return fit_smooth(Fit(curves, profile, Restraints(hold, 0 * sd, 0 * hold), found), bins)
 
 
 def _hub(position: Tensor, reach: Tensor, real: Tensor, length: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The maximisation step of the smooth fit: a branch's shape and its density, each from the tallied bins."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ _TIED = 1e-4
 _BORROWED = 3.0
 # Degrees of freedom credited to pure counting noise, so that a few bins cannot claim much clumping.
 _CREDIT = 4.0
+# Between a straight branch and a free curvature, so that a gentle bend is not taken for none.
+_SHAPE_PRIORS = (*PRIORS, STRAIGHT, *(STRAIGHT._replace(trend=trend) for trend in (0.1, 0.2, 0.4)))
 
 
 def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
@@ -48,6 +51,8 @@ def overlap_doubt(curves: Curves, grid: Grid, counted: Tally, sd: Tensor) -> Ten
     kurtosis = (fourth * mass / second.square().clamp(min=1e-300) - 1) * normals / 2
     total = mass.sum(-1).clamp(min=1)
     deficit = (1 - (kurtosis * mass).sum(-1) / total - T("kurt", 6.0) * total.rsqrt()).clamp(min=0)
+    if not bool(deficit.any()):
+        return torch.zeros_like(counted.mass)
     nodes = curves.positions(grid)
     gaps = torch.cdist(nodes.flatten(1, 2), nodes.flatten(1, 2)).unflatten(2, nodes.shape[1:3]).amin(-1)
     gaps = gaps.unflatten(1, nodes.shape[1:3]) / (sd[:, :, None, None] + sd[:, None, None])
@@ -55,14 +60,17 @@ def overlap_doubt(curves: Curves, grid: Grid, counted: Tally, sd: Tensor) -> Ten
     return deficit[:, None, None] * ((-0.5 * gaps.square().clamp(max=100)).exp() * sisters[:, :, None]).amax(-1)
 
 
+class Restraints(NamedTuple):
+    hold: Tensor  # (B,) the sd that holds the centre where the data leave it free, as along a full line
+    tie: Tensor  # (B, S) 1 and -1 for two branches that share a tangent, else 0
+    stiff: Tensor  # (B,) 1 where branches are held near arcs, so that a hook cannot stand in for a move of the centre
+
+
 class ShapeModel:
-    """The centre and `turn`, from each bin's mean normal offset.
+    """The centre and `turn`, from each bin's mean normal offset."""
 
-    `hold` (B,) is the sd that holds the centre where the data leave it free, as along a full line. `tie` (B, S) is
-    1 and -1 for two branches that share a tangent, else 0.
-    """
-
-    def __init__(self, curves: Curves, grid: Grid, counted: Tally, doubt: Tensor, hold: Tensor, tie: Tensor) -> None:
+    def __init__(self, curves: Curves, grid: Grid, counted: Tally, doubt: Tensor, restraints: Restraints) -> None:
+        hold, tie, stiff = restraints
         self.curves, self.grid, self.counted, self.tie = curves, grid, counted, tie
         self.tangents = curves.tangents(grid)
         self.offsets = counted.offset / counted.mass.clamp(min=1e-9)[..., None]
@@ -75,7 +83,9 @@ class ShapeModel:
         self.weight = worth / (1 + worth * systematic.square())
         self.hold = torch.nn.functional.pad(hold[:, None].expand_as(curves.center) ** -2, (0, curves.turn[0].numel()))
         self.barred = torch.cat([0 * curves.center, _too_fine(curves, curves.turn, self.sd)], 1)
-        self.loose = torch.cat([0 * curves.center, loose_precision(curves)[0]], 1) + self.barred
+        k = torch.arange(curves.turn.shape[2], dtype=hold.dtype, device=hold.device)
+        near_arc = ((k > 1) * (T("stiffa", 0.05) * T("stiffd", 0.35) ** (k - 2)) ** -2)[:, None].expand_as(curves.turn).flatten(1)
+        self.loose = torch.cat([0 * curves.center, loose_precision(curves)[0] + stiff[:, None] * near_arc], 1) + self.barred
 
     def best(self) -> Tensor:
         """One Gauss-Newton step, which is exact but for the curve's own turning."""
@@ -130,7 +140,7 @@ class ShapeModel:
         dim = gap.shape[-1]
         squares = self.weight * gap.square().sum(-1) / (dim - 1)
         self.weight = self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
-        priors, by_direction = (*PRIORS, STRAIGHT), _direction_readout(curves)
+        priors, by_direction = _SHAPE_PRIORS, _direction_readout(curves)
         by_center = torch.eye(dim, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), 1, -1, -1)
         readout = torch.cat([curves.curvature_readout(dim, 0), by_direction, by_center], 1)
         model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.turn, priors)

@@ -9,7 +9,7 @@ from ..edges.evidence import extent
 from ..edges.mixture import blur
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
-from ..groups import group_argmax, group_max, group_min, spread
+from ..groups import group_argmax, group_max, group_mean, group_min
 from ..tensors import choose, norm
 from ..tune import T
 from .branches import CORNER, Branches, at_nodes, turning
@@ -30,7 +30,8 @@ def nearest_places(skeleton: Skeleton, owner: Tensor, centers: Tensor) -> tuple[
     blurred = group_max(reach.repeat_interleave(2), both, size)
     corner = group_max(turning(skeleton), skeleton.links[:, 0], size, 0) > CORNER
     junction, distance = skeleton.degree > 2, norm(skeleton.vertices - centers[item])
-    allowed = torch.where(junction, T("ask", 0.25), T("askend", 0.05)) * shortest
+    typical = group_mean(length.log().repeat_interleave(2), both, size).exp()
+    allowed = torch.where(junction, T("ask", 0.25), T("askend", 0.05)) * typical
     allowed = allowed.maximum((2 * blurred).minimum(T("askmost", 0.35) * shortest)).maximum(blurred)
     asked = (distance < allowed) & ((skeleton.degree != 2) | corner)
     # A centre that lies on some curve is not asking about one that it is not connected to.
@@ -46,7 +47,7 @@ def nearest_places(skeleton: Skeleton, owner: Tensor, centers: Tensor) -> tuple[
     edge = skeleton.edge[leaving.where(found, segment)]
     # Past the end of an edge there is no second way to go.
     whole = skeleton.edge_length[edge]
-    at_end = ~found & (arc.minimum(whole - arc) < reach[segment]) & (skeleton.degree[skeleton.ends[edge]] != 2).all(1)
+    at_end = ~found & (arc.minimum(whole - arc) < reach[segment] + 2 * gap) & (skeleton.degree[skeleton.ends[edge]] != 2).all(1)
     vertex, node = vertex.where(~at_end, skeleton.ends[edge, (2 * arc > whole).long()]), node | at_end
     at_node = padded(at_nodes(skeleton, vertex.where(node, skeleton.ends[0, 0])), 2)
     through = Branches(edge[:, None].expand(-1, 2), arc[:, None].expand(-1, 2), arc.new_tensor([1, -1]).expand(batch, 2))

@@ -25,6 +25,7 @@ class Tally(NamedTuple):
     fourth: Tensor  # (B, S, G) summed |e|^4
     strays: Tensor  # (B, S, G) mass of the background
     offset: Tensor  # (B, S, G, D) summed e
+    log_likelihood: Tensor  # (B,) the sum of the log intensity over the points
 
 
 class Profile(NamedTuple):
@@ -48,6 +49,7 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
     log_floor = profile.background.log()[..., None] - log_ball(profile.halo[..., None].maximum(4 * sd), dim - 1)
     table = torch.cat([nodes, tangents, bends, torch.stack([r, sd, log_peak, log_floor], -1)], -1).flatten(0, 2).T.contiguous()
     totals, arcs, step = r.new_zeros(5 + dim, step.numel() * (bins + 1)), [members.arc[:0]], step.flatten()
+    log_likelihood = r.new_zeros(len(r))
     for part, first, count in runs(members.point, dim):
         branch, point, weight = members.branch[part], members.point[part] - first, members.weight[part]
         own_step = step[branch]
@@ -70,8 +72,10 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
         for total, values in zip(totals.split([5, dim]), (scalars, e * mass), strict=True):
             total.scatter_add_(1, cell.expand_as(values), values)
         arcs.append(arc)
+        once = torch.nn.functional.pad(point.diff(), (1, 0), value=1)
+        log_likelihood.scatter_add_(0, branch // r.shape[1], once * weight * (log_floor - background.log()))
     totals = totals.T.view(*r.shape[:2], bins + 1, -1)[:, :, :bins]
-    return Tally(*totals[..., :5].unbind(-1), totals[..., 5:]), torch.cat(arcs)
+    return Tally(*totals[..., :5].unbind(-1), totals[..., 5:], log_likelihood), torch.cat(arcs)
 
 
 def exposure(curves: Curves, sd: Tensor, bins: int) -> Tensor:
