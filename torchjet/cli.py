@@ -96,7 +96,7 @@ def _declare_reading(command: argparse.ArgumentParser) -> None:
     add("--columns", type=lambda text: text.split(","), metavar="A,B", help="names, or positions from 0")
     add("--key", help="which array of an .npz or .pt, or which embedding of an .h5ad")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where a text file leaves it in doubt")
-    add("--as", dest="read_as", choices=["points", "image"], help="what an array is, where it could be either")
+    add("--as", dest="read_as", choices=["points", "image"], help="what an array is; points also ignores faces")
     add("--spacing", type=_numbers, metavar="X,Y[,Z]", help="the size of a pixel or voxel; overrides the file's")
     add("--threshold", type=float, metavar="T", help="the grey level between structure and background")
     add("--foreground", choices=["light", "dark"], help="which side of the threshold is the structure")

@@ -182,9 +182,10 @@ def test_tall_voxels_are_searched_on_an_even_lattice_that_fills_them(tmp_path):
     file = read_points(tmp_path / "a.npy", spacing=(1, 1, 10))
     assert np.array_equal(file.points, VOXELS * [1, 1, 10])
     steps = [np.diff(np.unique(axis.round(6))) for axis in file.cloud.numpy().T]
-    assert max(map(max, steps)) < 1.5 * min(map(min, steps))
-    assert file.cloud.mean(0).tolist() == pytest.approx(file.points.mean(0).tolist(), abs=0.5)
-    assert KDTree(VOXELS).query(file.cloud.numpy() / [1, 1, 10], p=np.inf)[0].max() <= 0.5
+    assert np.concatenate(steps) == pytest.approx(5)
+    assert np.unique(file.cloud[:, 2]).tolist() == [7.5, 12.5, 17.5, 22.5]
+    for some, others in ((file.points, file.cloud), (file.cloud, file.points)):
+        assert KDTree(some).query(others, p=np.inf)[0].max() <= 2.5
 
 
 def test_a_small_file_that_unpacks_past_the_limit_is_refused_from_its_header(tmp_path):

@@ -64,7 +64,7 @@ def test_straight_streets_are_searched_along_their_length(tmp_path):
     center, *tips = star()
     file = read(tmp_path / "a.geojson", geojson(shape("MultiLineString", [[center, tip] for tip in tips])))
     offsets = (file.cloud - file.points[0]).numpy()
-    assert len(file.points) == 6
+    assert len(file.points) == len(read_points(tmp_path / "a.geojson", read_as="points").cloud) == 6
     assert set((np.degrees(np.arctan2(*offsets.T)) % 360).round()) == set(BEARINGS)
     shares = np.histogram(np.linalg.norm(offsets, axis=1), 10, (0, METRES))[0] / len(offsets)
     assert shares == pytest.approx(0.1, abs=0.002)

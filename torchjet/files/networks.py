@@ -11,6 +11,7 @@ from torch import Tensor
 from ..checks import PathLike
 from ..junction import Junction
 from ..network import Network
+from ..pipeline import network_of_trace
 from . import exports
 from .atomic import replacing
 from .point_file import PointFile
@@ -81,8 +82,6 @@ def load_network(path: PathLike) -> Network:
 
 def traced_network(file: PointFile, device: torch.device | str = "cpu") -> Network:
     """The graph that a file states, with jets at every fork."""
-    from ..pipeline import network_of_trace
-
     if file.trace is None:
         raise ValueError(f"a {file.kind} states no graph; use find_network")
     rows, links, radii = (part.to(device) for part in file.trace)

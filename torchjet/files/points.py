@@ -30,9 +30,10 @@ def read_points(
     """Read a table, an array, a scan, a mesh, an image, a volume, a trace, a map or an embedding of cells.
 
     `columns` are names or positions from 0; `key` names an array of an .npz or .pt, or an embedding of an .h5ad;
-    `decimal` is "." or ",". `read_as` is "points" or "image", for an array that could be either. `spacing` is the
-    size of a step along x, y and z. `threshold`, `foreground` ("light" or "dark") and `channel` say which pixels are
-    points. `project` turns a table's longitude and latitude into metres.
+    `decimal` is "." or ",". `read_as` is "points" or "image", for an array that could be either; "points" also
+    ignores the faces, lines or graph that join a file's points. `spacing` is the size of a step along x, y and z.
+    `threshold`, `foreground` ("light" or "dark") and `channel` say which pixels are points. `project`
+    turns a table's longitude and latitude into metres.
     """
     path = Path(path)
     options = ReadOptions(
@@ -59,6 +60,8 @@ def _read_file(path: Path, options: ReadOptions) -> PointFile:
     for name, value in options._asdict().items():
         if value is not None and name not in kind.options:
             raise ValueError(f"--{name.removeprefix('read_')} does not apply to {kind.name}")
+    if options.read_as == "image" and "threshold" not in kind.options:
+        raise ValueError(f"--as image does not apply to {kind.name}")
     check_size(path.stat().st_size, kind.most_bytes, kind.if_too_large)
     file = kind.read(path, options)
     return file if options.spacing is None or file.spacing else _scaled(file, options.spacing)

@@ -24,7 +24,7 @@ class Kind(NamedTuple):
     if_too_large: str = ""
 
 
-_POINTS = ("columns", "spacing")
+_POINTS = ("columns", "spacing", "read_as")
 _PIXELS = ("spacing", "threshold", "foreground", "channel")
 _PICTURES = (".png", ".gif", ".jpg", ".jpeg", ".bmp", ".webp", ".pbm", ".pgm", ".ppm")
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
@@ -58,7 +58,7 @@ _KINDS = (
         "an SWC file",
         (".swc", ".eswc"),
         swc.read_swc,
-        (*_POINTS, "decimal", "read_as"),
+        (*_POINTS, "decimal"),
         text=rf"{_COMMENTS}[ \t]*1[ \t]+\d+(?:[ \t]+{_NUMBER}){{4}}[ \t]+-1[ \t]*\n[ \t]*2[ \t].*[ \t]1[ \t]*\n",
         most_bytes=MOST_TEXT_BYTES,
     ),
@@ -66,7 +66,12 @@ _KINDS = (
         "a GPX file", (".gpx",), maps.read_gpx, ("project",), text=r"(?s)\s*(?=<).*<gpx\s", most_bytes=maps.MOST_BYTES
     ),
     Kind(
-        "a GeoJSON file", (".geojson",), maps.read_geojson, ("project",), text=r'\s*\{\s*"', most_bytes=maps.MOST_BYTES
+        "a GeoJSON file",
+        (".geojson",),
+        maps.read_geojson,
+        ("project", "read_as"),
+        text=r'\s*\{\s*"',
+        most_bytes=maps.MOST_BYTES,
     ),
     # Only the embedding is read, so the size of the whole file does not matter.
     Kind("an h5ad file", (".h5ad",), cells.read_h5ad, ("columns", "key"), most_bytes=2**63),

@@ -57,7 +57,7 @@ def read_geojson(path: Path, options: ReadOptions) -> PointFile:
         file = file.noting("they cannot be degrees, and are taken as flat coordinates")
     parts = np.split(file.points.numpy(), np.cumsum([len(run) for run, _ in runs])[:-1])
     lines = [part for part, (_, joined) in zip(parts, runs, strict=True) if joined and np.ptp(part, axis=0).any()]
-    if 2 * sum(map(len, lines)) < len(positions):
+    if options.read_as == "points" or 2 * sum(map(len, lines)) < len(positions):
         return file
     sample = _along(lines)
     note = f"{len(sample):,} points spread evenly along its {len(lines):,} lines are searched"

@@ -1,6 +1,5 @@
 """From an image or a volume to the points of its foreground, as (x, y, z) = (column, row, page) times the spacing."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,10 +18,10 @@ _NARROWEST_GREY_IMAGE = 17
 _INSPECTED_SIDE = 2048
 # Neighbours in a picture agree at least this well along both axes; those in a table seldom along either.
 _PICTURE_CORRELATION = 0.5
-# Voxels whose sides differ by less are searched as they are: no whole number of parts would make them more even.
-_ELONGATED = 1.5
-# Resampling gives at most about this many points, unless the file itself has more; their search takes seconds.
-_MOST_RESAMPLED = 300_000
+# Sides that differ by less than this factor differ by rounding.
+_SAME_SIDES = 1.001
+# Cubes along a voxel's longest side. Two join the pages; more only let the fit follow the steps between them.
+_CUBES_A_VOXEL = 2
 _NO_DEPTH = "voxels are taken to be as deep as they are wide; if they are not, angles are wrong: pass --spacing"
 
 
@@ -113,8 +112,8 @@ def from_image(
     elif mask.ndim == 2:
         notes.append("lengths are in pixels")
     resampled = None
-    if size.max() >= _ELONGATED * size.min():
-        resampled = torch.from_numpy(_on_even_lattice(cells, size))
+    if size.max() > _SAME_SIDES * size.min():
+        resampled = torch.from_numpy(_on_cubic_lattice(cells, size))
         notes.append(f"{len(resampled):,} points on an even lattice are searched")
     return PointFile(
         torch.from_numpy(np.ascontiguousarray(cells * size)),
@@ -131,16 +130,17 @@ def from_image(
     )
 
 
-def _on_even_lattice(cells: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Cut the long sides of cells (N, D) and pool the short ones, or far-apart pages would pass for separate sheets."""
-    volume = len(cells) * size.prod()
-    step = max(size.min(), (volume / max(len(cells), _MOST_RESAMPLED)) ** (1 / len(size)))
-    pooled, parts = (np.maximum(1, ratio.round()).astype(int) for ratio in (step / size, size / step))
-    sides = cells.max(0) // pooled + 1
-    blocks = np.column_stack(np.unravel_index(np.unique(np.ravel_multi_index((cells // pooled).T, sides)), sides))
-    middles = blocks * pooled + (pooled - 1) / 2
-    offsets = (np.indices(parts).reshape(len(size), math.prod(parts)).T + 0.5) / parts - 0.5
-    return ((middles[:, None] + offsets) * size).reshape(-1, len(size))
+def _on_cubic_lattice(cells: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The middles of the cubes that the cells (N, D) fill. Left as they are, pages would pass for separate sheets."""
+    step = max(size.min(), size.max() / _CUBES_A_VOXEL)
+    parts = np.ceil(size / step / _SAME_SIDES).astype(int)
+    sides = np.ceil((cells.max(0) + 1) * size / step).astype(int)
+    filled = [
+        np.ravel_multi_index(((cells + (np.array(part) + 0.5) / parts) * size / step).astype(int).T, sides)
+        for part in np.ndindex(*parts)
+    ]
+    cubes = np.column_stack(np.unravel_index(np.unique(np.concatenate(filled)), sides))
+    return (cubes + 0.5) * step - size / 2
 
 
 def _by(sizes: Sequence[float]) -> str:

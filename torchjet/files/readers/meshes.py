@@ -112,7 +112,8 @@ def _from_mesh(kind: str, vertices: np.ndarray, faces: np.ndarray, options: Read
     file = from_coordinates(f"{kind} {'mesh' if len(faces) else 'cloud'}", "vertices", vertices, "xyz", options.columns)
     if len(faces) and not 0 <= faces.min() <= faces.max() < len(vertices):
         raise ValueError(f"it is damaged: a face uses a vertex that is not among its {len(vertices):,}")
-    sample = _surface_sample(vertices, faces[np.isfinite(vertices).all(1)[faces].all(1)])
+    faces = faces[np.isfinite(vertices).all(1)[faces].all(1)]
+    sample = None if options.read_as == "points" else _surface_sample(vertices, faces)
     if sample is None:
         return file
     sample = sample[:, ["xyz".index(axis) for axis in file.columns]]

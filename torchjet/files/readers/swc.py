@@ -17,8 +17,6 @@ _SOMA = 1
 
 
 def read_swc(path: Path, options: ReadOptions) -> PointFile:
-    if options.read_as == "image":
-        raise ValueError("--as image does not apply to an SWC file")
     table = read_table(path.read_bytes(), MOST_COLUMNS)
     if len(table.numeric) < len(_FIELDS):
         raise ValueError(f"an SWC row has the 7 fields {', '.join(_FIELDS)}; these have {len(table.numeric)}")
@@ -37,7 +35,9 @@ def read_swc(path: Path, options: ReadOptions) -> PointFile:
     trees = len(rows) - len(links)
     notes = [f"its graph of {trees:,} tree{'s' * (trees != 1)} is kept"]
     notes += ["the two points that mark the soma's width are not branches"] * (len(rows) < len(ids))
-    return file.noting(*notes, trace=Trace(*map(torch.from_numpy, (rows, links, radii[rows]))))
+    return file.noting(
+        *notes, trace=Trace(*map(torch.from_numpy, (rows, links, np.nan_to_num(radii[rows]).clip(min=0))))
+    )
 
 
 def _parent_rows(ids: np.ndarray, parents: np.ndarray, lines: list[int]) -> np.ndarray:
