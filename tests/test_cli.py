@@ -128,6 +128,7 @@ def test_a_map_is_fitted_in_metres_and_written_in_degrees(run, tmp_path):
     out = run("recover a.csv --project --center 10,60")[1]
     place = out.split("junction 0 is at longitude ")[1].split(", latitude ")
     assert list(map(float, place)) == pytest.approx([10, 60], abs=1e-4)
+    assert "longitude first" in run("recover a.csv --columns lat,lon --network b.geojson")[2]
     _, out, err = run("recover a.csv --center 10,60 --json -")
     assert "projection" not in json.loads(out)["source"] and "angles are wrong; pass --project" in err
 

@@ -17,6 +17,7 @@ from .files.networks import SUFFIXES, check_network_path, save_network, traced_n
 from .files.page import save_page
 from .files.point_file import PointFile, ReadOptions
 from .files.points import read_points
+from .files.readers.columns import degree_columns
 from .files.report import printable, report
 from .files.results import save_csv, save_json, to_json
 from .junction import Junction, Status
@@ -198,6 +199,8 @@ def _from_data(options: argparse.Namespace) -> _Outcome:
         return _Outcome(_at_centers(cloud, centers, options), str(file), file)
     for path in options.network:
         check_network_path(path, cloud.shape[1])
+        if path.lower().endswith(".geojson") and degree_columns(file.columns) not in (None, [0, 1]):
+            raise ValueError("GeoJSON has longitude first, then latitude; reorder --columns, or pass --project")
     if file.trace is None:
         network = find_network(cloud, options.sigma)
         return _Outcome(network.junctions[network.junctions.ok], str(file), file, network)
@@ -241,7 +244,8 @@ def _writers(outcome: _Outcome, source: dict[str, Any], options: argparse.Namesp
         save = partial(save_network, network, projection=projection, source=source)
         writers += [partial(save, path) for path in options.network]
     if options.plot and options.plot.lower().endswith(_PAGE):
-        writers.append(partial(save_page, drawn, cloud, options.plot, title=Path(options.file).name))
+        title, y_down = Path(options.file).name, bool(file and file.y_down)
+        writers.append(partial(save_page, drawn, cloud, options.plot, title=title, y_down=y_down))
     elif options.plot:
         writers.append(partial(plot, drawn, cloud, options.plot))
     return writers

@@ -78,6 +78,8 @@ def test_a_table_of_degrees_warns_until_it_is_projected(tmp_path):
         projected = read_points(tmp_path / "a.csv", columns, project=True)
         assert_true_to_the_ground(projected.points)
         assert projected.warning is None
+    both = "x,y,lon,lat\n" + "".join(f"1.5,2.5,{lon!r},{lat!r}\n" for lon, lat in star())
+    assert_true_to_the_ground(read(tmp_path / "both.csv", both, project=True).points)
     with pytest.raises(ValueError, match=r"\(500000, 4e\+06\) is not a longitude"):
         read(tmp_path / "b.csv", "x,y\n500000,4000000\n500007,4000003\n", project=True)
 

@@ -173,6 +173,13 @@ def test_the_page_holds_the_scene_and_keeps_a_name_as_text(tmp_path):
     assert len(scene["points"]) == 3 * 14 and "90.0" in scene["tables"][0]
 
 
+@pytest.mark.parametrize("y_down", [False, True])
+def test_the_page_draws_rows_downward_for_a_picture(y_down, tmp_path):
+    save_page(network_in(), None, tmp_path / "a.html", y_down=y_down)
+    _, low, _, _, high, _ = json.loads(Page(tmp_path / "a.html").texts["scene"])["centers"]
+    assert (high < low) == y_down
+
+
 def test_a_page_of_junctions_alone_or_of_nothing(tmp_path):
     for found, count in ((network_in().junctions, 6), (nothing(), 0)):
         save_page(found, None, tmp_path / "a.html")

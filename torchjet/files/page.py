@@ -23,10 +23,12 @@ _STEPS = 100_000
 _ARM_IN_SIGMA = 4
 
 
-def save_page(found: Network | Junction, points: Any, path: PathLike, *, title: str = "torchjet") -> None:
+def save_page(
+    found: Network | Junction, points: Any, path: PathLike, *, title: str = "torchjet", y_down: bool = False
+) -> None:
     """Draw a network, or junctions alone, among `points` (N, D), which may be None. The write is atomic.
 
-    Past three dimensions, the page shows the three principal axes.
+    Past three dimensions, the page shows the three principal axes. `y_down` draws pixels as their image shows them.
     """
     found = found.to("cpu", torch.float64)
     junctions = (found.junctions if isinstance(found, Network) else found.reshape((-1,))).detach()
@@ -41,7 +43,7 @@ def save_page(found: Network | Junction, points: Any, path: PathLike, *, title: 
         summary = f"{len(junctions):,} junction{'s' * (len(junctions) != 1)}"
         lines, line_labels = _arms(junctions)
     dim = junctions.center.shape[-1]
-    placed, radius = _in_scene([cloud, junctions.center, *lines])
+    placed, radius = _in_scene([cloud, junctions.center, *lines], y_down)
     scene = {
         "summary": summary + f"; the three principal axes of {dim}" * (dim > 3),
         "flat": dim == 2,
@@ -91,11 +93,13 @@ def _arms(junctions: Junction) -> tuple[list[Tensor], list[str]]:
     return lines, [f"tangent of branch {j} of junction {i}" for i, j in drawn]
 
 
-def _in_scene(parts: list[Tensor]) -> tuple[list[list[int]], float]:
+def _in_scene(parts: list[Tensor], y_down: bool) -> tuple[list[list[int]], float]:
     """Each part as x, y, z, x, y, ... in steps around the middle of them all; and the radius in the data's units."""
     places = torch.cat(parts).nan_to_num()
     if not len(places):
         return [[] for _ in parts], 1.0
+    if y_down:
+        places[:, 1] *= -1
     if places.shape[1] > 3:
         places = places - places.mean(0)
         places = places @ torch.linalg.eigh(places.T @ places).eigenvectors[:, -3:].flip(1)

@@ -51,6 +51,7 @@ class PointFile:
     projection: MapProjection | None = None  # set if degrees became metres
     trace: Trace | None = None
     resampled: Tensor | None = None
+    y_down: bool = False  # as in a picture, whose y counts rows from the top
 
     @property
     def cloud(self) -> Tensor:

@@ -127,6 +127,7 @@ def from_image(
         warning=_NO_DEPTH if is_depth_assumed and mask.ndim == 3 else None,
         spacing=tuple(size.tolist()),
         resampled=resampled,
+        y_down=mask.ndim == 2,
     )
 
 

@@ -41,7 +41,10 @@ def from_table(
     if options.read_as == "image" or (options.threshold, options.foreground, options.channel) != (None, None, None):
         raise ValueError("it is read as points, to which --as image, --threshold, --foreground, --channel do not apply")
     labels = [(names[c] if names else "") or str(c) for c in range(len(numeric))]
-    chosen = requested(options.columns, names, len(numeric)) if options.columns else named_axes(names or [])
+    if options.columns:
+        chosen: list[int] | None = requested(options.columns, names, len(numeric))
+    else:
+        chosen = (degree_columns(labels) if options.project else None) or named_axes(names or [])
     inspect = chosen is None
     if chosen is None:
         chosen = [c for c in range(len(numeric)) if numeric[c] and not (names and has_label_name(names[c]))]
