@@ -52,19 +52,24 @@ def evidence(skeleton: Skeleton) -> Tensor:
     pair = close_segments(skeleton, reach)
     pair = pair[skeleton.edge[pair[:, 0]] != skeleton.edge[pair[:, 1]]]
     strength = skeleton.mass / (skeleton.length + skeleton.width) / skeleton.width.sqrt()
-    weak, strong = pair.gather(1, strength[pair].argsort(1)).unbind(1)
+    density = (skeleton.mass / skeleton.length)[pair]
+    speck = (skeleton.edge_length[skeleton.edge[pair]] < T("discount", 2.5) * reach[pair].flip(1)) & (density < density.flip(1))
+    weak, strong = pair.gather(1, (strength[pair] * ~speck).argsort(1)).unbind(1)
     hidden = probe_gaps(skeleton, weak, strong) < (reach[weak] + reach[strong])[:, None]
     return (group_sum(hidden.to(reach), weak, len(reach)) == 0).to(reach).mean(1)
 
 
-def drop_weak_edges(skeleton: Skeleton, final: bool) -> Skeleton:
+def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool) -> Skeleton:
     share = evidence(skeleton)
-    worth = share * (skeleton.evidence - T("segprice", 1.5))
+    worth = share * (skeleton.evidence - T("segprice", 2.0))
     nats, clear = skeleton.per_edge(worth), skeleton.per_edge(share * skeleton.length)
     # A stretch far sparser than the rest of its edge must pay for itself.
     usual = (skeleton.per_edge(skeleton.mass**2 / skeleton.length) / skeleton.per_edge(skeleton.mass))[skeleton.edge]
     faint = skeleton.mass + T("faintn", 5.0) < usual * skeleton.length * T("faint", 0.3)
     void = (faint & (worth < T("voidprice", 2.0)) & (share > T("voidclear", 0.5))) | (worth < -T("cutprice", 3.0))
+    turns = torch.stack([skeleton.turning.roll(-1), skeleton.turning], 1)
+    hook = ((skeleton.degree[skeleton.links] > 2) & (turns > T("hookturn", 0.7))).any(1)
+    void |= hook & (share < T("hookclear", 0.1)) & (skeleton.length > T("hooklen", 1.5) * extent(skeleton)) & (not last)
     ends, size = skeleton.ends, len(skeleton.vertices)
     degree = skeleton.degree[ends]
     mass, length = skeleton.per_edge(skeleton.mass), skeleton.per_edge(skeleton.length)

@@ -40,13 +40,13 @@ def fit_edges(cloud: Index, log=None, *, thin: bool = True, progress: tqdm | Non
         if number < rounds - 1:
             skeleton = split_segments(skeleton, moments)
         for _ in range(T("drops", 2)):
-            skeleton = drop_weak_edges(skeleton, number >= rounds - 3)
+            skeleton = drop_weak_edges(skeleton, number >= rounds - 3, number in (birth, rounds - 1))
         skeleton = skeleton.plus(more) if number == birth else close_gaps(skeleton)
         if number > birth:
             skeleton = join_crossings(skeleton)
         if number > 0:
             skeleton = join_close_junctions(skeleton)
-        skeleton = merge_segments(skeleton, 3)
+        skeleton = merge_segments(skeleton, 3, number < rounds - T("unforced", 1))
         if progress is not None:
             progress.update()
     return skeleton

@@ -61,7 +61,7 @@ def runs(point: Tensor, dim: int) -> list[tuple[slice, int, int]]:
 
 def halo(skeleton: Skeleton) -> Tensor:
     """(M,) the radius of the tube in which a segment is compared with its background."""
-    return (T("halo", 3.0) * skeleton.width + T("halor", 2.0) * skeleton.radius).maximum(T("halos", 4.0) * skeleton.spacing)
+    return (T("halo", 3.0) * skeleton.width + T("halor", 2.0) * skeleton.radius).maximum(T("halos", 4.5) * skeleton.spacing)
 
 
 def blur(skeleton: Skeleton) -> Tensor:
@@ -125,11 +125,11 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
         e.addcmul_(tangent, along, value=-1)
         t, squares = along / length, e.square().sum(0)
         begun, unfinished = (torch.stack([t, 1 - t]) * sharpness).clamp_(-30, 30).sigmoid_()
-        log_floor = group_max(log_floor, row, count).gather(0, row)
+        own_floor, log_floor = log_floor, group_max(log_floor, row, count).gather(0, row)
         odds = (torch.addcmul(log_peak, squares, precision) - log_floor).clamp_(-60, 300).exp_() * begun * unfinished
         background = (group_sum(odds, row, count) + 1).reciprocal_().gather(0, row)
         inside = t.clamp(0, 1)
-        yield Shares(part, odds * background, background * (t == inside), inside, e, squares, 1 - begun.minimum(unfinished))
+        yield Shares(part, odds * background, background * (t == inside) * (own_floor - log_floor + T("waive", 0.7)).clamp_(-30, 0).exp_(), inside, e, squares, 1 - begun.minimum(unfinished))
 
 
 def expect(skeleton: Skeleton, pairs: Pairs) -> Moments:
@@ -194,12 +194,13 @@ def maximize(skeleton: Skeleton, moments: Moments, reach: Tensor) -> Skeleton:
     # Two points cannot show a width, so each segment borrows a few from those that it meets.
     around = [group_sum(x.repeat_interleave(2), ends, size)[skeleton.links].sum(1) for x in (squares, count)]
     usual = (around[0] + 1e-3 * width.square()) / (around[1] + 1e-3)
-    variance = (squares + T("borrow", 3.0) * usual) / ((count - 1).clamp(min=0) + T("borrow", 3.0))
+    variance = (squares + T("borrow", 2.0) * usual) / ((count - 1).clamp(min=0) + T("borrow", 2.0))
     width = variance.sqrt().maximum(T("floor", 0.1) * skeleton.spacing)
     mass, strays = count + 1e-3, moments.strays.sum(1)
-    lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 1.0)
-    contrast = mass / (mass + strays + lopsided) * reach / ((3 * skeleton.normals) ** 0.5 * width)
-    evidence = mass * (contrast / T("contrast", 1.3)).log()
+    lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 0.7)
+    purity = mass / (mass + strays + lopsided)
+    contrast = purity * reach / ((3 * skeleton.normals) ** 0.5 * width)
+    evidence = mass * (contrast / T("contrast", 1.3)).log() * (1 + (skeleton.normals > 1) * T("solid", 1.0) * purity ** T("solidp", 2))
     return Skeleton(skeleton.vertices + move, skeleton.links, skeleton.edge, mass, width, strays, evidence)
 
 

@@ -39,7 +39,7 @@ def _buried(skeleton: Skeleton) -> Tensor:
     return torch.zeros_like(skeleton.edge, dtype=torch.bool).index_fill_(0, (segment - side)[inside] % len(skeleton.edge), True)[:-1]
 
 
-def merge_segments(skeleton: Skeleton, rounds: int) -> Skeleton:
+def merge_segments(skeleton: Skeleton, rounds: int, forced: bool = True) -> Skeleton:
     """Without the inner vertices that do not pay their price."""
     for _ in range(rounds):
         if len(skeleton.edge) < 2:
@@ -55,10 +55,10 @@ def merge_segments(skeleton: Skeleton, rounds: int) -> Skeleton:
         buried = _buried(skeleton) & (bend.square().sum(-1) < T("burybend", 2.0) ** 2 * skeleton.normals * width.amin(1).square())
         at_junction = (skeleton.degree[torch.stack([first, last], 1)] > 2)
         kink = at_junction & (length < T("kink", 7.0) * width.amin(1, keepdim=True).hypot(T("kinks", 1.5) * (length / (count + 1)).flip(1))) & (length * T("kinkr", 3.0) < length.flip(1))
-        cost = cost.where(~(buried | kink.any(1)), 0.1 * cost / (1 + cost.abs()))
+        cost = cost.where(~((buried | kink.any(1)) & forced), 0.1 * cost / (1 + cost.abs()))
         cost = cost.where((skeleton.edge.diff() == 0) & (first != last), torch.inf)
         padded = torch.nn.functional.pad(cost, (1, 1), value=torch.inf)
-        gone = (cost < T("merge", 0.8)) & (cost <= padded[:-2]) & (cost < padded[2:])
+        gone = (cost < T("merge", 0.65)) & (cost <= padded[:-2]) & (cost < padded[2:])
         if not bool(gone.any()):
             break
         kept = torch.nn.functional.pad(~gone, (1, 0), value=True)

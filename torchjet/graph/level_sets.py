@@ -36,7 +36,7 @@ def _slices(near: Neighbours) -> tuple[Tensor, Tensor, Tensor]:
     pieces = int(piece.max()) + 1
     distance = shortest_paths(size, links, steps, group_argmax(-near.log_spacing, piece, pieces))[0]
     distance = shortest_paths(size, links, steps, group_argmax(distance, piece, pieces))[0]
-    level = (distance / T("bin", 1.7) + 1e-6).floor()
+    level = (distance / T("bin", 1.0) + 1e-6).floor()
     flat = level[links[:, 0]] == level[links[:, 1]]
     label = components(size, links[flat])
     if T("overlap", 1):
@@ -116,7 +116,7 @@ def _segments(points: Tensor, label: Tensor, centers: Tensor, radius: Tensor, co
     _, links, edge = walk_edges(links, size)
     head = links[:, 1]
     length = norm(centers[head] - centers[links[:, 0]])
-    pool = group_cumsum((count[head] / T("pool", 5)).minimum(length / (T("poolr", 1.5) * radius[head] + 1e-300)), edge).floor()
+    pool = group_cumsum((count[head] / T("pool", 3)).minimum(length / (T("poolr", 1.5) * radius[head] + 1e-300)), edge).floor()
     fresh = torch.ones_like(edge, dtype=torch.bool)
     fresh[1:] = (edge.diff() != 0) | (pool.diff() != 0)
     leader = head[fresh][fresh.cumsum(0) - 1]

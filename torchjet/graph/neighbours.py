@@ -56,9 +56,11 @@ def neighbour_graph(index: Index, limit: Tensor | None = None) -> Neighbours:
     longest = group_max(gap[spanning].repeat_interleave(2), links[spanning].flatten(), len(points), 0)
     mean = group_mean(gap[spanning].repeat_interleave(2), links[spanning].flatten(), len(points))
     longest = longest[family].amax(1)
-    longest = longest * (longest / smoothed(mean)) ** T("gamma", 0.8)
+    longest = longest * (longest / smoothed(mean)) ** T("gamma", 0.9)
     rank = (T("rank", 9.0) * (dimension - T("d0", 1.1))).long().clamp(0, near.shape[1] - 1)
     reach = gaps.gather(1, rank[:, None])[:, 0].minimum(T("cap", 1.0) * longest) * _TIE
     first, second = reach[links].unbind(1)
     kept = spanning | (gap <= (first + second) / 2)
-    return Neighbours(links[kept], (2 * gap / (first + second)).clamp(max=1)[kept], spanning[kept], log_spacing, dimension)
+    degree = smoothed(torch.bincount(links[kept].flatten(), minlength=len(points)).to(gap))
+    slab = (degree * T("slab", 0.35)).clamp(1, T("slabmax", 2.2))
+    return Neighbours(links[kept], ((2 * gap / (first + second)).clamp(max=1) / slab[links].mean(1))[kept], spanning[kept], log_spacing, dimension)

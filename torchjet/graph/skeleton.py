@@ -92,6 +92,12 @@ class Skeleton:
         return unit(self.step)
 
     @cached_property
+    def turning(self) -> Tensor:
+        """(M,) the angle by which an edge turns where each segment starts; 0 at its first."""
+        chord = norm(self.tangent - self.tangent.roll(1, 0))
+        return 2 * (chord / 2).clamp(max=1).asin() * (self.edge.diff(prepend=self.edge[:1] - 1) == 0)
+
+    @cached_property
     def radius(self) -> Tensor:
         """(M,) the rms distance of a segment's points from it."""
         return self.width * self.normals**0.5

@@ -78,12 +78,6 @@ def remaining(skeleton: Skeleton, branches: Branches) -> Tensor:
     return (skeleton.edge_length[branches.edge] - branches.start).where(branches.sign > 0, branches.start)
 
 
-def turning(skeleton: Skeleton) -> Tensor:
-    """(M,) the angle by which an edge turns where each segment starts."""
-    chord = norm(skeleton.tangent - skeleton.tangent.roll(1, 0))
-    return 2 * (chord / 2).clamp(max=1).asin() * (skeleton.edge == skeleton.edge.roll(1)) * (skeleton.arc > 0)
-
-
 def open_length(skeleton: Skeleton, branches: Branches) -> Tensor:
     """(B, S) the length of each branch that its far end does not disturb."""
     length, side = remaining(skeleton, branches), (branches.sign > 0).long()
@@ -118,7 +112,7 @@ def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
 
 def _to_corner(skeleton: Skeleton, branches: Branches) -> Tensor:
     passed = skeleton.length.cumsum(0) - skeleton.length
-    corners = torch.nn.functional.pad(passed[turning(skeleton) > CORNER], (1, 1), value=math.inf)
+    corners = torch.nn.functional.pad(passed[skeleton.turning > CORNER], (1, 1), value=math.inf)
     corners[0] = -math.inf
     here = passed[skeleton.end_segments[branches.edge, 0]] + branches.start
     # Within the junction's own blur a corner is an artefact of the polyline.
