@@ -13,6 +13,7 @@ from .points.recover import recover_from_points
 from .points.search import network_of_points
 from .points.trace import network_of_trace
 from .scores.query import Field
+from .search.network import network_of_score
 from .tangent.rays import Rays
 
 __all__ = ["find_junctions", "find_network", "network_of_trace", "recover"]
@@ -23,8 +24,13 @@ def find_network(source: Any, sigma: Any = None, *, around: Any = None, seed: in
 
     Scales are chosen locally from the data; `sigma` confines the search to about that scale. The search of points
     draws no random numbers, so every `seed` gives the same result. A terminal shows progress when it takes long.
+
+    `source` may instead be a score. `sigma` is then the finest scale that may be queried, and `around` says where to
+    look: the two corners of a box, or more points than that on or near the data. A checkpoint of ours needs neither.
     """
-    as_count(seed, "seed", 0)
+    seed = as_count(seed, "seed", 0)
+    if callable(source):
+        return network_of_score(source, sigma, around, seed)
     points = as_points(source, "points")
     if points.shape[1] < 2:
         raise ValueError(f"points must have shape (N, D) with D >= 2, got {tuple(points.shape)}")
@@ -33,9 +39,9 @@ def find_network(source: Any, sigma: Any = None, *, around: Any = None, seed: in
     return network_of_points(points, None if sigma is None else float(as_sigma(sigma, points[0])))
 
 
-def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0) -> Junction:
+def find_junctions(points: Any, sigma: Any = None, *, seed: int = 0, around: Any = None) -> Junction:
     """The solved junctions of `find_network`, as one batch, which may be empty."""
-    found = find_network(points, sigma, seed=seed).junctions
+    found = find_network(points, sigma, around=around, seed=seed).junctions
     return found[found.ok].trimmed()
 
 

@@ -12,6 +12,7 @@ from ..junction import Junction
 from ..measures import aligned, errors, scale_inconsistency
 from ..pipeline import recover
 from ..scores.kde import KDEScore
+from ..scores.network import USUAL_SIGMA
 from ..scores.query import Field, Score
 from ..tensors import gaussian, norm
 from .data import Domain, Samples
@@ -21,7 +22,7 @@ _PROBES = 128
 
 
 def evaluation_sigma(domain: Domain, sigma: float | None) -> float:
-    sigma = 1.6 * domain.sigma_min if sigma is None else sigma
+    sigma = USUAL_SIGMA * domain.sigma_min if sigma is None else sigma
     if not domain.sigma_min <= sigma <= domain.sigma_max / _RATIO:
         limits = f"data.sigma_min = {domain.sigma_min:.4g} and data.sigma_max / 2 = {domain.sigma_max / 2:.4g}"
         raise ValueError(f"eval.sigma must lie between {limits}, got {sigma:.4g}")

@@ -16,6 +16,8 @@ from .query import as_query
 CHECKPOINT_FORMAT = 1
 # Allows for float32 rounding at the ends of the trained range.
 _RANGE_SLACK = 1e-6
+# A network is least accurate at the very end of its range, so it is read at this multiple of its least sigma.
+USUAL_SIGMA = 1.6
 
 
 class ScoreNetwork(nn.Module):
@@ -48,6 +50,12 @@ class NetworkScore:
     ) -> None:
         self.network, self.center, self.radius = network, center, radius
         self.sigma_range = (sigma_min, sigma_max)
+
+    @property
+    def usual_sigma(self) -> float:
+        """The scale to read junctions at, when none is asked for."""
+        low, high = self.sigma_range
+        return max(low, min(USUAL_SIGMA * low, high / 2))
 
     def snap(self, sigma: Tensor) -> Tensor:
         return sigma.clamp(max=self.sigma_range[1])

@@ -1,0 +1,1 @@
+"""The network of a score: samples on its curves, their graph, and jets at its nodes."""
