@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor
 
+from .comparison.command import declare_compare, run_compare
 from .demo import run_demo
 from .files.networks import SUFFIXES, check_network_path, save_network, traced_network
 from .files.page import save_page
@@ -68,6 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchjet", description="Centre, branches, curvature and density slope of junctions.")
     commands = parser.add_subparsers(dest="command", required=True)
     _declare_recover(commands.add_parser("recover", help="find and fit the junctions of a data file or a checkpoint"))
+    _declare_compare(commands.add_parser("compare", help="what a model lacks, adds or gets wrong beside its data"))
     _declare_demo(commands.add_parser("demo", help="find the junctions of a synthetic cloud and draw them"))
     commands.add_parser("train", help="train a score network; takes Hydra overrides such as +exp=smoke")
     return parser
@@ -109,6 +111,13 @@ def _read(path: str, options: argparse.Namespace) -> PointFile:
     return read_points(path, **{name: getattr(options, name) for name in ReadOptions._fields})
 
 
+def _declare_compare(command: argparse.ArgumentParser) -> None:
+    declare_compare(command)
+    _declare_device(command)
+    _declare_reading(command)
+    command.set_defaults(run=partial(run_compare, read=_read))
+
+
 def _declare_demo(command: argparse.ArgumentParser) -> None:
     command.add_argument("--plot", metavar="OUT", default="torchjet-demo.png", help="default: %(default)s")
     _declare_device(command)
@@ -125,7 +134,7 @@ def _declare_recover(command: argparse.ArgumentParser) -> None:
     add("file", help="a table, array, scan, mesh, image, volume, SWC, GPX, GeoJSON or h5ad; or a .ckpt from train")
     near = "fit the junction near here instead of searching; may be repeated"
     add("--center", type=_numbers, action="append", metavar="X,Y,..", help=near)
-    add("--sigma", type=float, help="the scale, in the data's units; chosen from points if left out")
+    add("--sigma", type=float, help="the scale, in the data's units; chosen if left out")
     add("--branches", type=int, metavar="N", help="the branch count, if known; needs a centre")
     add("--no-refine", action="store_true", help="use the published two-scale solve; needs a centre")
     _declare_device(command)
@@ -181,8 +190,14 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _from_checkpoint(options: argparse.Namespace) -> _Outcome:
     score = load_score(options.file)
     span = "trained for sigma {:.4g} to {:.4g}".format(*score.sigma_range)
-    if options.sigma is None:
-        raise ValueError(f"a checkpoint needs --sigma; this one was {span}")
+    at_one_place = options.center or options.branches is not None or options.no_refine
+    if not at_one_place and (options.sigma is None or options.network):
+        for path in options.network:
+            check_network_path(path, len(score.center))
+        score.network.to(options.device)
+        network = find_network(score, options.sigma)
+        return _Outcome(network.junctions[network.junctions.ok], f"a score network {span}", None, network)
+    options.sigma = score.usual_sigma if options.sigma is None else options.sigma
     centers = _as_centers(options.center or [score.center], len(score.center))
     return _Outcome(_at_centers(score, centers, options), f"a score network {span}")
 
@@ -226,7 +241,7 @@ def _in_metres(degrees: Tensor, file: PointFile) -> Tensor:
 
 def _at_centers(source: Any, centers: Tensor, options: argparse.Namespace) -> Junction:
     if options.network:
-        raise ValueError("--network needs a search of a data file, with no --center")
+        raise ValueError("--network needs a search, with no --center, --branches or --no-refine")
     centers = centers.to(options.device)
     return recover(source, centers, options.sigma, branches=options.branches, refine=not options.no_refine)
 

@@ -2,10 +2,12 @@ import json
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
-from torchjet import Junction, compare
+from torchjet import Junction, compare, save_network
+from torchjet.cli import main
 from torchjet.network import Network
 from torchjet.tensors import gaussian, norm, unit
 
@@ -116,3 +118,18 @@ def test_every_tensor_follows_the_input(guarded):
 def test_bad_input(found, options, message):
     with pytest.raises(ValueError, match=message):
         compare(found, WHOLE, **options)
+
+
+def test_the_command_compares_samples_with_a_saved_network(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ends = NODES[torch.tensor(EDGES[:-1])]
+    points = ends[:, 0].lerp(ends[:, 1], torch.linspace(0, 1, 300, dtype=torch.float64)[:, None, None]).flatten(0, 1)
+    np.save("samples.npy", (points + 0.01 * gaussian(points.shape, 0, points)).numpy())
+    save_network(WHOLE, "data.json")
+    assert main(["compare", "samples.npy", "data.json", "--json", "out.json"]) == 1
+    assert "1 matched, 1 missing, 0 invented" in capsys.readouterr().out
+    assert json.loads((tmp_path / "out.json").read_text())["missing_length"] == pytest.approx(1)
+    assert main(["compare", "data.json", "data.json"]) == 0
+    for extra, message in [("--sigma=1", "for a checkpoint"), ("--json=data.json", "different files")]:
+        assert main(["compare", "samples.npy", "data.json", extra]) == 2
+        assert message in capsys.readouterr().err

@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import socket
@@ -86,6 +87,18 @@ def test_a_checkpoint_is_a_score_within_its_range(smoke, capsys):
         load_score(path)(x, 0.01)
     assert main(["recover", str(path), "--sigma", "0.08"]) == 0
     assert "3 branches" in capsys.readouterr().out
+
+
+def test_a_checkpoint_is_searched_and_compared_with_no_setting(smoke, tmp_path, capsys):
+    path, truth = str(smoke / "checkpoints" / "last.ckpt"), planar_junction("regular_y")
+    assert main(["recover", path, "--network", str(tmp_path / "model.json")]) == 0
+    assert "network of 1 junction (1 solved), 3 free ends" in capsys.readouterr().out
+    np.save(tmp_path / "data.npy", truth.sample(6000, 0.01).numpy())
+    main(["compare", path, str(tmp_path / "data.npy"), "--json", "-"])
+    assert json.loads(capsys.readouterr().out)["same_structure"]
+    np.save(tmp_path / "far.npy", truth.sample(50).numpy() + 100)
+    assert main(["compare", path, str(tmp_path / "far.npy")]) == 2
+    assert "training centre" in capsys.readouterr().err
 
 
 def test_other_files_are_refused(smoke, tmp_path):
