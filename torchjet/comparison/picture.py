@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .result import Comparison
 
 _MOST_DRAWN = 20_000
+# Differences beyond this many times the limit are drawn there, so that one of them does not crowd out the rest.
+_FARTHEST = 3
 _MISSING, _INVENTED, _DIFFERENT = "#d55e00", "#9b3fb5", "#e69f00"
 
 
@@ -55,7 +57,8 @@ def _networks(axes: Axes, comparison: "Comparison", cloud: Tensor) -> None:
             axes.add_collection(LineCollection(lines, colors=color, linewidths=width, label=label))
     matched = reference.junctions.center[matches.reference]
     for label, centers, color, marker in [
-        ("junction agrees", matched[~matches.differs], "#009e73", "o"),
+        ("junction agrees", matched[~matches.differs & ~comparison.untested], "#009e73", "o"),
+        ("junction not tested", matched[~matches.differs & comparison.untested], "0.3", "s"),
         ("junction differs", matched[matches.differs], _DIFFERENT, "D"),
         ("junction missing", reference.junctions.center[comparison.missing_junctions], _MISSING, "X"),
         ("junction invented", found.junctions.center[comparison.invented_junctions], _INVENTED, "P"),
@@ -73,11 +76,10 @@ def _differences(axes: Axes, matches: Matches) -> None:
     limit = matches.limit
     for row, difference in enumerate(matches.differences.values()):
         z = difference.z.abs().flatten().cpu()
-        z = z[z.isfinite()]
+        z = z[~z.isnan()].clamp(max=_FARTHEST * limit)
         jitter = torch.linspace(-0.2, 0.2, len(z), device="cpu") * (len(z) > 1)
         axes.scatter(z, row + jitter, s=14, c=[_DIFFERENT if far else "0.45" for far in (z > limit).tolist()])
     axes.axvline(limit, color=_DIFFERENT, ls=":")
-    axes.set_xscale("symlog", linthresh=10)
-    axes.set_xlim(0, max(10, 1.1 * axes.get_xlim()[1]))
+    axes.set_xlim(0, 1.03 * _FARTHEST * limit)
     axes.set_yticks(range(len(matches.differences)), list(matches.differences))
     axes.set(ylim=(len(matches.differences) - 0.5, -0.5), xlabel="difference at matched junctions, in standard errors")

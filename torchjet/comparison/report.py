@@ -24,16 +24,16 @@ def headline(comparison: "Comparison") -> str:
         return "the networks differ in structure"
     if not comparison.agrees:
         return "the networks have the same structure, but differ at their junctions"
-    return "the networks agree"
+    return "the networks agree" + " as far as they could be tested" * bool(comparison.untested.any())
 
 
 def verdict(comparison: "Comparison") -> str:
     """The headline, then the largest few findings of each kind."""
     found, reference, matches = comparison.found, comparison.reference, comparison.matches
-    decimals = max(0, 1 - math.floor(math.log10(comparison.tolerance))) if comparison.tolerance > 0 else 3
+    decimals = max(0, -math.floor(math.log10(comparison.tolerance))) if comparison.tolerance > 0 else 3
 
     def place(x: Tensor) -> str:
-        shown = [f"{value:.{decimals}f}" for value in x[:_SHOWN_COORDINATES].tolist()]
+        shown = [f"{round(value, decimals) + 0.0:.{decimals}f}" for value in x[:_SHOWN_COORDINATES].tolist()]
         return "(" + ", ".join(shown + ["..."] * (len(x) > _SHOWN_COORDINATES)) + ")"
 
     def stretch_lines(name: str, stretches: Stretches, network: Network) -> list[str]:
@@ -70,7 +70,7 @@ def verdict(comparison: "Comparison") -> str:
     if matches.tests:
         lines.append(f"  beyond {limit:.1f} standard errors: {len(findings) or 'none'} of {matches.tests} quantities")
     lines += _listed([text for _, text in sorted(findings, reverse=True)])
-    if unsolved := int((~(mine.ok & theirs.ok)).sum()):
+    if unsolved := int(comparison.untested.sum()):
         lines.append(f"  not tested: {unsolved} of the matched junctions, unsolved in one network or both")
     return "\n".join(lines)
 

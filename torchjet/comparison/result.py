@@ -47,6 +47,11 @@ class Comparison:
         return _left_over(self.matches.found, len(self.found.junctions))
 
     @property
+    def untested(self) -> Tensor:
+        """(M,) the matches that either network could not solve, so that only their branch counts were compared."""
+        return ~(self.found.junctions.ok[self.matches.found] & self.reference.junctions.ok[self.matches.reference])
+
+    @property
     def same_structure(self) -> bool:
         """No stretch or junction is missing or invented, and matched junctions have equal branch counts."""
         unmatched = self.missing.edge, self.invented.edge, self.missing_junctions, self.invented_junctions

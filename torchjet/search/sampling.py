@@ -25,6 +25,8 @@ _COARSEST = 0.5
 _SCALE_RATIO = math.sqrt(2)
 # Half of the samples should have this many others within the working scale, so that faint branches have enough too.
 _NEIGHBOURS = 20
+# A sample without two others this many sigma near is stranded where a model is flat, and would draw an end aside.
+_ALONE = 3.0
 _PROBES = 1000
 _LEAST_SAMPLES = 2 * _NEIGHBOURS
 
@@ -74,7 +76,8 @@ def sample_curves(denoise: Denoiser, region: Region, sigma: float, seed: int) ->
         x = torch.cat([x, _batch(denoise, region, sigma, seeds)])
     if len(x) < _LEAST_SAMPLES:
         return Samples(x[:0], sigma)
-    return Samples(x, denoise.offered(max(sigma, _crowding(x))))
+    sigma = denoise.offered(max(sigma, _crowding(x)))
+    return Samples(x[Index(x).nearest(x, 3)[0][:, -1] < _ALONE * sigma], sigma)
 
 
 def _batch(denoise: Denoiser, region: Region, sigma: float, seeds: Iterator[int]) -> Tensor:
