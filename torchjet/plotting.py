@@ -10,6 +10,7 @@ from torch import Tensor
 from .checks import PathLike, as_points
 from .files.atomic import replacing
 from .junction import Junction, Status
+from .network import Network
 from .tensors import norm, unit
 
 if TYPE_CHECKING:
@@ -18,9 +19,12 @@ if TYPE_CHECKING:
 
 FORMATS = (".png", ".svg", ".pdf")
 _MOST_DRAWN = 60_000
+_UNCROWDED = 30
 _BINS = 12
 _Z95 = 1.96
 _MOST_TURN = 0.7
+# The last axis is drawn upward if at least this much of it lies in the picture's plane.
+_UPRIGHT = 0.5
 
 
 def check_picture_path(path: PathLike) -> None:
@@ -34,14 +38,18 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
         figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=110)
 
 
-def plot(junctions: Junction, points: Any = None, path: PathLike | None = None, *, closeups: int = 4) -> "Figure":
-    """A matplotlib figure, saved to `path` if given. Close-ups show the best-measured junctions.
+def plot(
+    junctions: Junction | Network, points: Any = None, path: PathLike | None = None, *, closeups: int = 4
+) -> "Figure":
+    """A matplotlib figure of junctions or of a whole network, saved to `path` if given.
 
-    Each branch is drawn as the arc that its jet implies, with a 95% band. Past two dimensions, each panel is a
-    projection on its own principal plane.
+    Close-ups show the best-measured junctions, each branch as the arc that its jet implies, with a 95% band. Past two
+    dimensions, each panel is a projection on its own principal plane.
     """
     from matplotlib.figure import Figure
 
+    network = junctions.to("cpu", torch.float64) if isinstance(junctions, Network) else None
+    junctions = junctions.junctions if isinstance(junctions, Network) else junctions
     found = junctions.reshape((-1,)).to("cpu", torch.float64).detach()
     dim = found.center.shape[-1]
     cloud = found.center[:0] if points is None else as_points(points).detach().to("cpu", torch.float64)
@@ -50,9 +58,9 @@ def plot(junctions: Junction, points: Any = None, path: PathLike | None = None, 
     solved = (found.status <= Status.FULL_LINE).nonzero()[:, 0]
     doubt = ((found.slope_se + norm(found.curvature_se)) * found.sigma[:, None]).amax(-1).nan_to_num(math.inf)
     shown = solved[doubt[solved].argsort(stable=True)[:closeups]].tolist()
-    figure = Figure(figsize=(6.4 + 3.3 * len(shown), 6.4), layout="constrained")
-    grid = figure.add_gridspec(2, 1 + len(shown), width_ratios=[1.9] + [1] * len(shown), height_ratios=[1.25, 1])
-    _overview(figure.add_subplot(grid[:, 0]), found, cloud, shown)
+    figure = Figure(figsize=(8 + 3.3 * len(shown), 8), layout="constrained")
+    grid = figure.add_gridspec(2, 1 + len(shown), width_ratios=[2.4] + [1] * len(shown), height_ratios=[1.25, 1])
+    _overview(figure.add_subplot(grid[:, 0]), found, network, cloud, shown)
     for column, i in enumerate(shown, 1):
         _closeup(figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]), found[i], cloud, i)
     if path is not None:
@@ -65,7 +73,10 @@ def _plane(spread: Tensor) -> Tensor:
     identity = torch.eye(spread.shape[1], dtype=spread.dtype)
     if spread.shape[1] == 2 or len(spread) < 2:
         return identity[:, :2]
-    return torch.linalg.svd(spread[:: max(1, len(spread) // 2000)], full_matrices=False).Vh[:2].T
+    plane = torch.linalg.svd(spread[:: max(1, len(spread) // 2000)], full_matrices=False).Vh[:2].T
+    # Turned within itself so that the last axis points up, as a scan's z does.
+    up = unit(plane[-1]) if norm(plane[-1]) > _UPRIGHT else identity[1, :2]
+    return plane @ torch.stack([up.flip(0) * up.new_tensor([1, -1]), up], 1)
 
 
 def _scatter(axes: "Axes", xy: Tensor) -> None:
@@ -90,21 +101,33 @@ def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:
     return r, along * item.directions[..., None, :] + across * k[..., None, :]
 
 
-def _overview(axes: "Axes", found: Junction, cloud: Tensor, shown: list[int]) -> None:
+def _overview(axes: "Axes", found: Junction, network: Network | None, cloud: Tensor, shown: list[int]) -> None:
     from matplotlib.collections import LineCollection
 
     arcs = (found.center[:, None, None] + _arcs(found, 16)[1])[found.weights > 0]
-    spread = cloud if len(cloud) else arcs.flatten(0, 1)
+    lines = list(arcs) if network is None else network.paths
+    spread = cloud if len(cloud) or not lines else torch.cat(lines)
     plane = _plane(spread - spread.mean(0))
     _scatter(axes, cloud @ plane)
-    axes.add_collection(LineCollection(list((arcs @ plane).numpy()), colors="C0", linewidths=1.1))
+    # Marks shrink as they multiply, so that a large network stays legible.
+    scale = min(1.0, max(0.35, (_UNCROWDED / max(1, len(lines))) ** 0.25))
+    axes.add_collection(LineCollection([(line @ plane).numpy() for line in lines], colors="C0", linewidths=1.3 * scale))
     centers = found.center @ plane
-    axes.scatter(centers[:, 0], centers[:, 1], s=16, c=["C3" if ok else "C1" for ok in found.ok], zorder=3)
+    marks = {"junction": (centers[found.ok], "C3"), "not solved": (centers[~found.ok], "C1")}
+    title = f"{len(found) or 'no'} junction{'s' * (len(found) != 1)}"
+    if network is not None:
+        marks["free end"] = (network.nodes[network.degree == 1] @ plane, "C2")
+        title = str(network).replace("; ", "\n")
+    for label, (places, color) in marks.items():
+        if len(places):
+            axes.scatter(*places.T.numpy(), s=18 * scale**2, c=color, lw=0, zorder=3, label=label)
+    if len(found) or lines:
+        axes.legend(fontsize=8, loc="upper right", markerscale=1 / scale)
     for i in shown:
         axes.annotate(str(i), tuple(centers[i].tolist()), (5, 5), textcoords="offset points", weight="bold")
-    title = f"{len(found) or 'no'} junction{'s' * (len(found) != 1)}"
-    axes.set_title(title + f" (projected from {len(plane)}-D)" * (len(plane) > 2))
+    axes.set_title(title + f" (projected from {len(plane)}-D)" * (len(plane) > 2), fontsize=10)
     axes.set_aspect("equal", "datalim")
+    axes.autoscale_view()
 
 
 def _closeup(axes: "Axes", below: "Axes", item: Junction, cloud: Tensor, index: int) -> None:

@@ -17,8 +17,8 @@ from ..tune import T
 
 # The clouds have radius 1, and lie this far apart.
 _PITCH = 100.0
-# A thinned cloud keeps the first part of each of this many stripes of log distance, per e-fold.
-_STRIPES = 499
+# Multiples of this number fill [0, 1) evenly, so thinning by them leaves neither clumps nor stripes.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Surroundings(NamedTuple):
@@ -44,17 +44,17 @@ def _shifted(points: Tensor, steps: Tensor) -> Tensor:
     return torch.cat([points[:, :1] + _PITCH * steps[:, None], points[:, 1:]], 1)
 
 
-def surroundings(index: Index, centers: Tensor, count: int, rate: float) -> Surroundings:
+def surroundings(index: Index, centers: Tensor, count: int, whole: int, rate: float) -> Surroundings:
     """Of each centre's `count` nearest points: the one of rank k with probability _WHOLE / k, or at most `rate`."""
-    count, clouds, radii, counts, whole = min(count, len(index.points)), [], [], [], T("whole", 1024)
+    count, clouds, radii, counts = min(count, len(index.points)), [], [], []
     rank = torch.arange(1, count + 1, dtype=centers.dtype, device=centers.device)
+    # Ranks depend on neither the rows' order, the axes nor the units.
+    drawn = (rank * _GOLDEN).frac() < (whole / rank).clamp(max=rate)
     for part in chunks(len(centers), count, centers.device):
         gaps, rows = index.nearest(centers[part], count)
-        # The draw comes from the digits of the distances, so it depends on neither the rows' order, axes nor units.
-        draw = ((gaps / gaps[:, min(whole, count) // 2, None].clamp(min=1e-150)).clamp(min=1e-150).log() * _STRIPES).remainder(1)
         # A far outlier must not set the scale.
         radius = gaps[:, -1].minimum(10 * gaps[:, (count - 1) * 99 // 100]).clamp(min=1e-150)
-        item, slot = ((draw < (whole / rank).clamp(max=rate)) & (gaps <= radius[:, None])).nonzero().unbind(1)
+        item, slot = (drawn & (gaps <= radius[:, None])).nonzero().unbind(1)
         offsets = (index.points[rows[item, slot]] - centers[part][item]) / radius[item, None]
         clouds.append(_shifted(offsets, item + part.start))
         radii.append(radius)

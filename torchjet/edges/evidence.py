@@ -8,6 +8,7 @@ from torch import Tensor
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_argmax, group_max, group_mean, group_min, group_sum
+from ..linalg import factorize
 from ..sparse import Index, components, spanning_forest
 from ..tensors import norm
 from ..tune import T
@@ -19,7 +20,7 @@ PROBES = 12
 
 def extent(skeleton: Skeleton) -> Tensor:
     """(M,) the distance from a segment at which its tube has run out."""
-    return skeleton.width * (T("ext", 1.1) + skeleton.normals**0.5 * T("extr", 1.0))
+    return (T("ext", 1.1) * skeleton.width + T("extr", 1.0) * skeleton.radius).maximum(T("exts", 0.4) * skeleton.spacing)
 
 
 def close_segments(skeleton: Skeleton, reach: Tensor) -> Tensor:
@@ -54,7 +55,10 @@ def evidence(skeleton: Skeleton) -> Tensor:
     strength = skeleton.mass / (skeleton.length + skeleton.width) / skeleton.width.sqrt()
     density = (skeleton.mass / skeleton.length)[pair]
     speck = (skeleton.edge_length[skeleton.edge[pair]] < T("discount", 2.5) * reach[pair].flip(1)) & (density < density.flip(1))
-    weak, strong = pair.gather(1, (strength[pair] * ~speck).argsort(1)).unbind(1)
+    areal = (skeleton.mass / (skeleton.length + skeleton.width) / skeleton.width)[pair]
+    speck &= areal < T("outshine", 4.0) ** 2 * areal.flip(1)
+    faint = (areal * T("outshine", 4.0) < areal.flip(1)) & ~speck.flip(1)
+    weak, strong = pair.gather(1, (strength[pair] * ~(speck | faint)).argsort(1)).unbind(1)
     hidden = probe_gaps(skeleton, weak, strong) < (reach[weak] + reach[strong])[:, None]
     return (group_sum(hidden.to(reach), weak, len(reach)) == 0).to(reach).mean(1)
 
@@ -64,9 +68,12 @@ def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool) -> Skeleton:
     worth = share * (skeleton.evidence - T("segprice", 2.0))
     nats, clear = skeleton.per_edge(worth), skeleton.per_edge(share * skeleton.length)
     # A stretch far sparser than the rest of its edge must pay for itself.
-    usual = (skeleton.per_edge(skeleton.mass**2 / skeleton.length) / skeleton.per_edge(skeleton.mass))[skeleton.edge]
-    faint = skeleton.mass + T("faintn", 5.0) < usual * skeleton.length * T("faint", 0.3)
-    void = (faint & (worth < T("voidprice", 2.0)) & (share > T("voidclear", 0.5))) | (worth < -T("cutprice", 3.0))
+    density = skeleton.mass / skeleton.length
+    weight = skeleton.mass * density / skeleton.width
+    usual, usual_width = (group_mean(x, skeleton.edge, len(nats), weight)[skeleton.edge] for x in (density, skeleton.width))
+    faint = skeleton.mass + T("faintn", 5.0) < usual * skeleton.length * T("faint", 0.3) * (skeleton.width / usual_width).clamp(min=1)
+    long = (share > T("voidclear", 0.5)) | (skeleton.length > T("voidlong", 8.0) * usual_width)
+    void = (faint & (worth < T("voidprice", 2.0)) & long) | (worth < -T("cutprice", 3.0))
     turns = torch.stack([skeleton.turning.roll(-1), skeleton.turning], 1)
     hook = ((skeleton.degree[skeleton.links] > 2) & (turns > T("hookturn", 0.7))).any(1)
     void |= hook & (share < T("hookclear", 0.1)) & (skeleton.length > T("hooklen", 1.5) * extent(skeleton)) & (not last)
@@ -81,7 +88,7 @@ def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool) -> Skeleton:
     frayed = skeleton.degree - group_sum(gone.long(), base, size) < 2
     best = group_argmax(mass.where(gone, -1), base, size)
     gone &= ~(frayed[base] & (best[base] == torch.arange(len(base), device=base.device)))
-    spare = ~spanning_forest(size, ends, -mass / (length + radius) / radius.sqrt())
+    spare = ~spanning_forest(size, ends, (length + radius) * radius.sqrt() / mass)
     gone |= weak & spare
     gone |= ~spur & (nats < -T("cutprice", 3.0))
     gone |= alone & ((clear < T("blob", 5.0) * radius) | (weak & final) | (mass < 3))
@@ -106,10 +113,22 @@ def join_close_junctions(skeleton: Skeleton, least_blur: Tensor | None = None) -
     blur = group_mean(skeleton.width.hypot(T("joins", 0.6) * skeleton.spacing).log().repeat_interleave(2), both, size, skeleton.mass.repeat_interleave(2)).exp()
     blur = blur if least_blur is None else blur.maximum(least_blur)
     ratio = length / (T("join", 3.0) * blur[ends].amin(1))
+    # How firmly the lines of its other edges hold each end of an edge.
+    identity = torch.eye(skeleton.normals + 1, dtype=length.dtype, device=length.device)
+    slack = skeleton.width.square() * (T("meetw", 0.25) + 4 / (skeleton.mass + 1)) + (T("meets", 0.15) * skeleton.spacing).square()
+    hold = (identity - skeleton.tangent[:, :, None] * skeleton.tangent[:, None]) / slack[:, None, None]
+    hold = hold[skeleton.end_segments]
+    hold = group_sum(hold.flatten(0, 1), ends.flatten(), size)[ends] - hold + identity / (T("meetfar", 8.0) * blur[ends])[..., None, None].square()
+    between = (skeleton.vertices[ends[:, 1]] - skeleton.vertices[ends[:, 0]])[..., None]
+    move = factorize(hold.sum(1)).solve(hold[:, 1] @ between)
+    strain = (between.mT @ hold[:, 0] @ move)[:, 0, 0] / T("meet", 8.0)
+    ratio = ratio.minimum(strain.sqrt().where(length < 2 * norm(between[..., 0]), torch.inf))
     short = (skeleton.degree[ends] > 2).all(1) & (ratio < 1)
     least = group_min(ratio.where(short, torch.inf).repeat_interleave(2), ends.flatten(), size)
     short &= (least[ends] == ratio[:, None]).all(1)
     if not bool(short.any()):
         return skeleton
     vertex = components(size, skeleton.links[short[skeleton.edge]])
-    return skeleton.relinked(group_mean(skeleton.vertices, vertex, size), vertex[skeleton.links])
+    meeting = (skeleton.vertices[ends[:, 0]] + move[..., 0])[short]
+    vertices = group_mean(skeleton.vertices, vertex, size).index_copy(0, vertex[ends[short, 0]], meeting)
+    return skeleton.relinked(vertices, vertex[skeleton.links])

@@ -23,7 +23,7 @@ def close_gaps(skeleton: Skeleton) -> Skeleton:
     edge_length = skeleton.per_edge(skeleton.length)[skeleton.edge]
     spacing = skeleton.spacing[own]
     chance = T("gapn", 4.0) * spacing + T("gapr", 2.0) * reach[own]
-    farthest = (T("joinn", 20.0) * spacing + T("joinr", 6.0) * reach[own]).minimum(T("joinl", 1.5) * edge_length[own])
+    farthest = (T("joinn", 20.0) * spacing + T("joinr", 6.0) * reach[own]).maximum(T("joinshare", 0.03) * edge_length[own]).minimum(T("joinl", 1.5) * edge_length[own])
     segment, _, place, counts = pegs(skeleton, (2 * reach).maximum(2 * skeleton.spacing))
     here = skeleton.vertices[tip]
     end, peg = Index(place).within(here, farthest + 2 * reach[own] + 2 * spacing)

@@ -41,6 +41,7 @@ class Moments(NamedTuple):
     tt: Tensor
     squares: Tensor  # |e|^2
     strays: Tensor
+    beside: Tensor  # all the points in the halo, unweighted
     overhang: Tensor  # how much of the points lies past the nearer end
     e: Tensor  # (M, 2, D)
     te: Tensor  # (M, 2, D)
@@ -134,15 +135,15 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
 
 def expect(skeleton: Skeleton, pairs: Pairs) -> Moments:
     dim = skeleton.vertices.shape[1]
-    sums = skeleton.mass.new_zeros(6 + 3 * dim, 2 * len(skeleton.mass))
+    sums = skeleton.mass.new_zeros(7 + 3 * dim, 2 * len(skeleton.mass))
     for part, own, stray, t, e, squares, overhang in shares(skeleton, pairs):
         late = own * t
-        scalars = torch.stack([own, late, late * t, own * squares, stray, own * overhang])
+        scalars = torch.stack([own, late, late * t, own * squares, stray, ((t > 0) & (t < 1)).to(t), own * overhang])
         half = 2 * pairs.segment[part] + (t > 0.5)
-        for total, values in zip(sums.split([6, dim, dim, dim]), (scalars, own * e, late * e, stray * e), strict=True):
+        for total, values in zip(sums.split([7, dim, dim, dim]), (scalars, own * e, late * e, stray * e), strict=True):
             total.scatter_add_(1, half.expand_as(values), values)
     sums = sums.T.unflatten(0, (-1, 2))
-    return Moments(*sums[..., :6].unbind(-1), *sums[..., 6:].split(dim, -1))
+    return Moments(*sums[..., :7].unbind(-1), *sums[..., 7:].split(dim, -1))
 
 
 def explained(skeleton: Skeleton, pairs: Pairs, size: int) -> Tensor:
@@ -200,7 +201,7 @@ def maximize(skeleton: Skeleton, moments: Moments, reach: Tensor) -> Skeleton:
     lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 0.7)
     purity = mass / (mass + strays + lopsided)
     contrast = purity * reach / ((3 * skeleton.normals) ** 0.5 * width)
-    evidence = mass * (contrast / T("contrast", 1.3)).log() * (1 + (skeleton.normals > 1) * T("solid", 1.0) * purity ** T("solidp", 2))
+    evidence = mass * (contrast / T("contrast", 1.3)).log() * (1 + (skeleton.normals > 1) * T("solid", 1.3) * (mass / (moments.beside.sum(1) + 1e-3)).clamp(max=1) ** T("solidp", 2))
     return Skeleton(skeleton.vertices + move, skeleton.links, skeleton.edge, mass, width, strays, evidence)
 
 

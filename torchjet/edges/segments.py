@@ -23,6 +23,15 @@ def _gain(count: Tensor, length: Tensor, variance: Tensor, joint: Tensor, normal
     return (count * narrowing + torch.xlogy(count, count / expected.clamp(min=1e-300))).sum(1)
 
 
+def _bend_variance(count: Tensor, length: Tensor) -> Tensor:
+    """The variance about their best line of the points of two segments (M, 2), whose vertex is 1 off their chord."""
+    first, a = count[:, 0] / count.sum(1), length[:, 0] / length.sum(1)
+    # Along each segment, the place t on the chord and the offset h are both uniform.
+    variance = first * (1 - first) / 4 + (first * a.square() + (1 - first) * (1 - a).square()) / 12
+    covariance = (first * a - (1 - first) * (1 - a)) / 12
+    return 1 / 12 - covariance.square() / variance
+
+
 def _buried(skeleton: Skeleton) -> Tensor:
     """(M - 1,) whether the vertex after each segment lies in the tube of a sister edge."""
     segment, side = (skeleton.degree[skeleton.links] > 2).nonzero().unbind(1)
@@ -48,14 +57,20 @@ def merge_segments(skeleton: Skeleton, rounds: int, forced: bool = True) -> Skel
         first, last = skeleton.links[:-1, 0], skeleton.links[1:, 1]
         bend = onto_segments(skeleton.start[1:], skeleton.start[:-1], skeleton.vertices[last])[1]
         variance = (count * width.square()).sum(1) / count.sum(1)
-        joint = variance + T("bendshare", 0.15) * bend.square().sum(-1) / skeleton.normals
+        joint = variance + T("refit", 1.8) * _bend_variance(count, length) * bend.square().sum(-1) / skeleton.normals
         cost = _gain(count, length, width.square(), joint, skeleton.normals) / _price(count.sum(1), skeleton.normals)
         # A segment shorter than its tube is wide has no direction.
-        cost = cost.minimum((length.amin(1) / (T("stub", 2.0) * (variance * skeleton.normals).sqrt())).square())
-        buried = _buried(skeleton) & (bend.square().sum(-1) < T("burybend", 2.0) ** 2 * skeleton.normals * width.amin(1).square())
-        at_junction = (skeleton.degree[torch.stack([first, last], 1)] > 2)
-        kink = at_junction & (length < T("kink", 7.0) * width.amin(1, keepdim=True).hypot(T("kinks", 1.5) * (length / (count + 1)).flip(1))) & (length * T("kinkr", 3.0) < length.flip(1))
-        cost = cost.where(~((buried | kink.any(1)) & forced), 0.1 * cost / (1 + cost.abs()))
+        needless = length.amin(1) < T("stub", 1.7) * (variance * skeleton.normals).sqrt()
+        if forced:
+            buried = _buried(skeleton) & (bend.square().sum(-1) < T("burybend", 2.0) ** 2 * skeleton.normals * width.amin(1).square())
+            at_junction = skeleton.degree[torch.stack([first, last], 1)] > 2
+            resolution = width.amin(1, keepdim=True).hypot(T("kinks", 1.5) * (length / (count + 1)).flip(1))
+            kink = at_junction & (length < T("kink", 7.0) * resolution) & (length * T("kinkr", 3.0) < length.flip(1))
+            needless |= buried | kink.any(1)
+        # Unless that would smear a dense segment over a faint one.
+        expected = count.flip(1) * length / length.flip(1) * (width / width.flip(1)).clamp(max=1)
+        needless &= (count < T("smear", 4.0) * expected + T("smearn", 12.0)).all(1)
+        cost = cost.where(~needless, 0.1 * cost / (1 + cost.abs()))
         cost = cost.where((skeleton.edge.diff() == 0) & (first != last), torch.inf)
         padded = torch.nn.functional.pad(cost, (1, 1), value=torch.inf)
         gone = (cost < T("merge", 0.65)) & (cost <= padded[:-2]) & (cost < padded[2:])
@@ -63,6 +78,7 @@ def merge_segments(skeleton: Skeleton, rounds: int, forced: bool = True) -> Skel
             break
         kept = torch.nn.functional.pad(~gone, (1, 0), value=True)
         into, links, width = kept.cumsum(0) - 1, skeleton.links.clone(), skeleton.width.clone()
+        joint = joint.maximum(variance + T("bendshare", 0.1) * bend.square().sum(-1) / skeleton.normals)
         links[:-1, 1], width[:-1] = last.where(gone, links[:-1, 1]), joint.sqrt().where(gone, width[:-1])
         used, links = links[kept].unique(return_inverse=True)
         mass, _, strays, evidence = (group_sum(x, into, len(links)) for x in skeleton.values)
@@ -84,7 +100,7 @@ def split_segments(skeleton: Skeleton, moments: Moments) -> Skeleton:
     left = (1 - (bend * pull).sum(-1) / moments.squares.sum(1).clamp(min=1e-300)).clamp(min=0.01)
     variance = (moments.squares / normals + 2 * joint[:, None]) / (count + 2) * left[:, None]
     gain = _gain(count, skeleton.length[:, None].expand(-1, 2) / 2, variance, joint, normals)
-    long = skeleton.length > 2 * T("stub", 2.0) * (variance.mean(1) * normals).sqrt()
+    long = skeleton.length > 2.4 * T("stub", 1.7) * (variance.mean(1) * normals).sqrt()
     (cut,) = ((gain > _price(total, normals)) & long).nonzero().unbind(1)
     if not len(cut):
         return skeleton

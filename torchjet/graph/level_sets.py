@@ -116,7 +116,7 @@ def _segments(points: Tensor, label: Tensor, centers: Tensor, radius: Tensor, co
     _, links, edge = walk_edges(links, size)
     head = links[:, 1]
     length = norm(centers[head] - centers[links[:, 0]])
-    pool = group_cumsum((count[head] / T("pool", 3)).minimum(length / (T("poolr", 1.5) * radius[head] + 1e-300)), edge).floor()
+    pool = group_cumsum((count[head] / T("pool", 3)).minimum(length / (T("poolr", 1.5) * radius[head] + 1e-300)), edge).add(1e-6).floor()
     fresh = torch.ones_like(edge, dtype=torch.bool)
     fresh[1:] = (edge.diff() != 0) | (pool.diff() != 0)
     leader = head[fresh][fresh.cumsum(0) - 1]

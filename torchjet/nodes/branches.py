@@ -20,7 +20,9 @@ MOST_TERMS = 11
 # An edge that turns this much at one vertex has a corner there.
 CORNER = math.radians(55)
 # A turning vector is ambiguous at half a turn, so a window stops short of that.
-_MOST_TURN = math.radians(150)
+_MOST_TURN = math.radians(175)
+# The chord of an arc of 145 degrees, over its length: a limit that, unlike the last, moves smoothly with the data.
+_LEAST_CHORD = 0.75
 _SAMPLES, _SHORTENINGS = 32, 12
 # A polyline misses the curve that it was fitted to by up to these shares of its width and of its length.
 _POLYLINE_WIDTHS, _POLYLINE_SHARE = 0.7, 5e-4
@@ -86,12 +88,16 @@ def open_length(skeleton: Skeleton, branches: Branches) -> Tensor:
     margin = (3 * blur(skeleton)[last]).where(skeleton.degree[far] == 1, 2 * widest[far])
     # A loop's two branches share its points.
     looped = (skeleton.ends[:, 0] == skeleton.ends[:, 1])[branches.edge] & (length == skeleton.edge_length[branches.edge])
-    return (length - margin).maximum(length * T("keep", 0.7)).where(~looped, length / 2)
+    return (length * 0.99 - margin).maximum(length * T("keep", 0.7)).where(~looped, length / 2)
 
 
 def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
     """(B, S) the open length, cut at a corner, and shortened until a series of the terms that it affords follows it."""
     length = open_length(skeleton, branches).minimum(_to_corner(skeleton, branches))
+    arc = evenly(length, 4 * _SAMPLES)
+    position = walk(skeleton, branches, torch.nn.functional.pad(arc, (1, 0))).position
+    curled = norm(position[:, :, 1:] - position[:, :, :1]) < _LEAST_CHORD * arc - 2 * extent(skeleton)[skeleton.end_segments[branches.edge]].amax(-1, keepdim=True)
+    length = arc.where(curled, length[..., None]).amin(-1)
     length = length[..., None] * 0.5 ** (torch.arange(_SHORTENINGS, dtype=length.dtype, device=length.device) / 2)
     seen = walk(skeleton, branches, evenly(length, _SAMPLES).flatten(2))
     position, tangent = (x.unflatten(2, (-1, _SAMPLES)) for x in seen[:2])
@@ -100,7 +106,8 @@ def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
     position = position - position.mean(3, keepdim=True)
     left = position.square().sum((3, 4))[..., None] - (basis.T @ position).square().sum(-1).cumsum(-1)
     left = left.gather(3, terms_afforded(length, width)[..., None].clamp(max=MOST_TERMS))[..., 0] / _SAMPLES
-    follows = left < (_POLYLINE_WIDTHS * width).square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
+    noise = T("vertexnoise", 6.0) / (skeleton.mass[seen.segment].unflatten(2, (-1, _SAMPLES)).amin(-1) + 1)
+    follows = left < (_POLYLINE_WIDTHS**2 + noise) * width.square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
     follows &= ((tangent * tangent[..., :1, :]).sum(-1) > math.cos(_MOST_TURN)).all(-1)
     follows[..., -1] = True
     return length.gather(2, follows.byte().argmax(-1, keepdim=True))[..., 0]
@@ -110,15 +117,23 @@ def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
     return (length / (THICKNESSES_PER_TERM * width)).clamp(max=MOST_TERMS).long() + 3
 
 
+def corners(skeleton: Skeleton) -> Tensor:
+    """(M,) whether an edge has a corner where each segment starts: a sharp turn that is more than a jog."""
+    both = Branches(skeleton.edge[:, None].expand(-1, 2), skeleton.arc[:, None].expand(-1, 2), skeleton.arc.new_tensor([[1, -1]]))
+    baseline = (T("baseline", 5.0) * extent(skeleton).maximum(skeleton.spacing))[:, None].minimum(remaining(skeleton, both))
+    ahead, behind = chords(skeleton, both, baseline).unbind(1)
+    return (skeleton.turning > CORNER) & ((ahead * behind).sum(-1) > -math.cos(CORNER))
+
+
 def _to_corner(skeleton: Skeleton, branches: Branches) -> Tensor:
     passed = skeleton.length.cumsum(0) - skeleton.length
-    corners = torch.nn.functional.pad(passed[skeleton.turning > CORNER], (1, 1), value=math.inf)
-    corners[0] = -math.inf
+    places = torch.nn.functional.pad(passed[corners(skeleton)], (1, 1), value=math.inf)
+    places[0] = -math.inf
     here = passed[skeleton.end_segments[branches.edge, 0]] + branches.start
     # Within the junction's own blur a corner is an artefact of the polyline.
     clearance = 2 * extent(skeleton)[walk(skeleton, branches, 0 * here[..., None]).segment[..., 0]]
-    after = torch.searchsorted(corners, here + branches.sign * clearance)
-    return (corners[after - (branches.sign < 0).long()] - here).abs() - clearance / 2
+    after = torch.searchsorted(places, here + branches.sign * clearance)
+    return (places[after - (branches.sign < 0).long()] - here).abs() - clearance / 2
 
 
 def chords(skeleton: Skeleton, branches: Branches, distance: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..cloud.prepare import Cloud
-from ..junction import Junction
+from ..junction import Junction, Status, fail
 from ..edges.evidence import extent
 from ..edges.mixture import blur, halo
 from ..estimate import Estimate
@@ -14,7 +14,8 @@ from ..geometry.quadrature import gauss_legendre, projection
 from ..graph.skeleton import Skeleton
 from ..tensors import blend, choose, items, norm, placed, size_groups, unit
 from ..tune import T
-from .branches import Branches, chords, evenly, smooth_windows, terms_afforded, walk
+from .branches import Branches, chords, evenly, remaining, smooth_windows, terms_afforded, walk
+from .leftovers import leftover_misfit
 from .members import Claims, claim_ranges, members
 from .rough import read_polylines, short_stretch
 from .smooth import fit_smooth
@@ -37,6 +38,7 @@ def fit_junctions(
     sigma: Tensor | float | None,
     *,
     smooth: bool = True,
+    owner: Tensor | None = None,
     status: Tensor | None = None,
     rough: Tensor | None = None,
     progress: tqdm | None = None,
@@ -75,8 +77,14 @@ def fit_junctions(
     if sigma is None:
         spacing = (length / counts.clamp(min=1) * real).amax(-1)
         sigma = (2 * estimate.thickness * size).maximum(T("sigman", 30.0) * spacing).minimum(size / 7)
+    leftovers = leftover_misfit(skeleton, cloud.index, claims, branches, length, owner)
+    estimate = estimate._replace(misfit=estimate.misfit.fmax(leftovers))
     origin, axes = cloud.point(origin), None if cloud.axes is None else cloud.axes[None]
     status = torch.zeros_like(kind) if status is None else status
+    shortest = remaining(skeleton, branches).where(real, torch.inf).amin(-1) / size
+    vague = (estimate.center_covariance.diagonal(0, -2, -1).sum(-1).sqrt() > T("vaguec", 0.35) * shortest) & (real.sum(-1) > 2)
+    vague |= (real & ((estimate.direction_variance > T("vagued", 0.52) ** 2) | (estimate.weights < T("light", 0.005)))).any(-1)
+    status = fail(status, vague, Status.ILL_CONDITIONED)
     return estimate.junction(origin, size, axes, sigma + 0 * size, status, origin if rough is None else rough)
 
 
@@ -95,7 +103,9 @@ def _fit_class(
     hub = _hub(seen.position, extent(skeleton)[seen.segment], real, length)
     found = members(skeleton, claims, branches, length * 1.1, hub, (origin, size, directions))
     density = claim_ranges(skeleton, claims, branches, length)[2] / length * scale
-    curves = Curves.rays(0 * origin, directions, density, length / scale)
+    # Small jogs lengthen a polyline, and would carry a smooth curve past the window's end.
+    straightened = norm(seen.position.diff(dim=2)).mean(-1) * _SAMPLES
+    curves = Curves.rays(0 * origin, directions, density, straightened.minimum(length) / scale)
     curves = _along(curves, walk(skeleton, branches, length[..., None] * gauss_legendre(TANGENT_NODES, size)[0]).tangent, terms)
     sd, reach = (x[seen.segment].mean(-1) / scale for x in (skeleton.width, halo(skeleton)))
     stray_share = (skeleton.strays / skeleton.mass)[seen.segment].mean(-1).clamp(0.01, 1)

@@ -20,6 +20,7 @@ class Claims(NamedTuple):
     share: Tensor  # the probability that it came from this segment
     explained: Tensor  # and that it came from any
     position: Tensor  # (P, D)
+    key: Tensor  # owner * N + the point's row in the cloud
 
     @classmethod
     def of(cls, skeleton: Skeleton, index: Index, owner: Tensor | None = None, wanted: Tensor | None = None) -> "Claims":
@@ -30,9 +31,10 @@ class Claims(NamedTuple):
         share, t = map(torch.cat, zip(*found, strict=True))
         segment = pairs.segment
         place = _edge_places(skeleton)[skeleton.edge[segment]] + skeleton.arc[segment] + t * skeleton.length[segment]
+        key = pairs.row if owner is None else pairs.row + len(index.points) * owner[segment]
         place, order = place.sort()
         explained = group_sum(share, pairs.point, len(share))[pairs.point]
-        return cls(place, pairs.point[order], share[order], explained[order], pairs.points.T[order])
+        return cls(place, pairs.point[order], share[order], explained[order], pairs.points.T[order], key[order])
 
 
 class Members(NamedTuple):

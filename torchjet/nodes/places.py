@@ -12,7 +12,7 @@ from ..graph.skeleton import Skeleton
 from ..groups import group_argmax, group_max, group_mean, group_min
 from ..tensors import choose, norm
 from ..tune import T
-from .branches import CORNER, Branches, at_nodes
+from .branches import Branches, at_nodes, corners
 
 
 def nearest_places(skeleton: Skeleton, owner: Tensor, centers: Tensor) -> tuple[Branches, Tensor]:
@@ -28,7 +28,7 @@ def nearest_places(skeleton: Skeleton, owner: Tensor, centers: Tensor) -> tuple[
     item = group_max(owner.repeat_interleave(2), both, size, 0)
     shortest = group_min(length.repeat_interleave(2), both, size)
     blurred = group_max(reach.repeat_interleave(2), both, size)
-    corner = group_max(skeleton.turning, skeleton.links[:, 0], size, 0) > CORNER
+    corner = torch.zeros_like(item, dtype=torch.bool).index_fill_(0, skeleton.links[corners(skeleton), 0], True)
     junction, distance = skeleton.degree > 2, norm(skeleton.vertices - centers[item])
     typical = group_mean(length.log().repeat_interleave(2), both, size).exp()
     allowed = torch.where(junction, T("ask", 0.25), T("askend", 0.05)) * typical

@@ -21,10 +21,10 @@ def short_stretch(skeleton: Skeleton, branches: Branches) -> Tensor:
     """(B, S) a length that averages over a few zigzags."""
     length = open_length(skeleton, branches)
     seen = walk(skeleton, branches, evenly(length, _SAMPLES)).segment
-    return length.minimum(T("stretch", 45.0) * skeleton.width.hypot(T("stretchs", 0.3) * skeleton.spacing)[seen].amin(-1))
+    return length.minimum(T("stretch", 55.0) * skeleton.width.hypot(T("stretchs", 0.3) * skeleton.spacing)[seen].sort(-1).values[..., _SAMPLES // 3])
 
 
-def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origin: Tensor, size: Tensor) -> tuple[Estimate, Tensor]:
+def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origin: Tensor, size: Tensor, exact: bool = False) -> tuple[Estimate, Tensor]:
     """An estimate in the frames x = origin + size * y, and (B,) whether a junction's branches zigzag."""
     real, normals = branches.real, skeleton.normals
     arc = evenly(length, _SAMPLES)
@@ -39,18 +39,18 @@ def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origi
     wander = (across - design @ parabola).square().sum(-1).mean(-1)
     variance = width.square().mean(-1)
     noise = normals * variance * _SAMPLES / count
-    zigzag = (wander > T("rough", 0.5) ** 2 * variance + T("roughn", 1.0) * noise) & real
+    zigzag = (wander > T("rough", 0.4) ** 2 * variance + T("roughn", 1.0) * noise) & real
     # The chord misses the tangent by the bend, and both are blurred by the wandering and by the tube itself.
     bend, blurred = parabola[:, :, 1], wander + noise + variance
     bend_doubt = bend.square().sum(-1) + blurred * (16 / length.square()).square()
-    turn_doubt = parabola[:, :, 0].square().sum(-1) + blurred * (2 / length).square()
-    chord = choose(zigzag.any(-1), chord, unit(chord + parabola[:, :, 0]))
+    turn_doubt = (torch.where(zigzag.any(-1, keepdim=True), T("turnz", 8.0), T("turna", 25.0)) * across.square().sum(-1).mean(-1) + 4 * (noise / _SAMPLES + variance)) / length.square()
+    chord = choose(zigzag.any(-1) | (not exact), chord, unit(chord + parabola[:, :, 0]))
     bend = bend - (bend * chord).sum(-1, keepdim=True) * chord
     identity = torch.eye(normals + 1, dtype=size.dtype, device=size.device)
     near, far = counts.unflatten(-1, (2, -1)).sum(-1).unbind(-1)
     slopes = 2 * ((far + 1) / (near + 1)).log() / length
     weights = near / length * real
-    mean_square = (blurred * real).sum(-1) / real.sum(-1)
+    mean_square = ((wander + variance + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
     opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(min=1e-2)
     unknown = torch.full_like(size, torch.nan)
     estimate = Estimate(

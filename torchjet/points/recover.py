@@ -51,10 +51,10 @@ def _from_narrowest_view(
 ) -> Junction:
     """Each centre is answered from the first view that holds its branches whole."""
     centers, waiting = cloud.inward(rough - cloud.origin), torch.arange(len(rough), device=rough.device)
-    parts, order, views = [], [], T("views", ((8192, 1.0), (2**18, 1 / 8)))
-    for seen, rate in views:
+    parts, order, views = [], [], T("views", ((8192, 1024, 1.0), (2**18, 4096, 0.5)))
+    for seen, whole, rate in views:
         last = seen >= min(len(cloud.index.points), views[-1][0])
-        view = surroundings(cloud.index, centers[waiting], seen, rate)
+        view = surroundings(cloud.index, centers[waiting], seen, whole, rate)
         skeleton, owner = _skeleton(view, None if sigma is None else sigma[waiting])
         done = torch.zeros_like(waiting, dtype=torch.bool)
         if len(skeleton.edge):
@@ -68,7 +68,7 @@ def _from_narrowest_view(
             elif count is not None:
                 branches, status = densest(skeleton, branches, count)
             scale = None if sigma is None else sigma[i]
-            parts.append(fit_junctions(cloud, skeleton, claims, branches, scale, status=status, rough=rough[i]))
+            parts.append(fit_junctions(cloud, skeleton, claims, branches, scale, owner=owner, status=status, rough=rough[i]))
             order.append(i)
         if last:
             curves = torch.bincount(owner, skeleton.mass, len(waiting))[~done] / view.counts[~done]

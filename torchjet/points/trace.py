@@ -46,7 +46,7 @@ def network_of_trace(points: Any, links: Any, radii: Any = None) -> Network:
         whole = skeleton.edge_length[branches.edge]
         length = whole.minimum(_STEPS * whole / torch.bincount(skeleton.edge)[branches.edge])
         size = length.where(branches.real, math.inf).amin(-1)
-        estimate = read_polylines(thin, branches, length, origin, size)[0]
+        estimate = read_polylines(thin, branches, length, origin, size, exact=True)[0]
         estimate = estimate._replace(weights=branches.real / branches.real.sum(-1, keepdim=True).to(size))
         found = estimate.junction(origin, size, None, size / _STEPS, torch.zeros_like(nodes), origin)
         unknown = found.weights.masked_fill(found.weights > 0, math.nan)
