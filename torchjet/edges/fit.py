@@ -6,6 +6,7 @@ from tqdm import tqdm
 from ..graph.level_sets import propose
 from ..graph.neighbours import NEIGHBOURS, neighbour_graph
 from ..graph.skeleton import Skeleton
+from ..graph.traces import trace_skeleton, traced
 from ..sparse import Index
 from ..tune import T
 from .crossings import join_crossings
@@ -23,7 +24,20 @@ def fit_edges(cloud: Index, log=None, *, thin: bool = True, progress: tqdm | Non
         return Skeleton.empty(cloud.points)
     stride = min(_LEAST_RATE, -(-len(cloud.points) // _MOST_POINTS)) if thin else 1
     index = cloud if stride == 1 else Index(cloud.points[::stride])
-    skeleton = propose(index.points, neighbour_graph(index))
+    near = neighbour_graph(index)
+    trace = traced(index.points, near) & (stride == 1)
+    if not bool(trace.any()):
+        return _refine(propose(index.points, near), cloud, index, stride, progress, log)
+    skeleton, index = merge_segments(trace_skeleton(index.points, near, trace), 30, False), Index(index.points[~trace])
+    if T("tracegaps", 1):
+        skeleton = close_gaps(skeleton)
+    skeleton = join_close_junctions(skeleton)
+    if len(index.points) < FEWEST_POINTS:
+        return skeleton
+    return skeleton.plus(_refine(propose(index.points, near.among(~trace)), index, index, 1, progress, log))
+
+
+def _refine(skeleton: Skeleton, cloud: Index, index: Index, stride: int, progress: tqdm | None, log) -> Skeleton:
     if log: log(skeleton)
     skeleton = merge_segments(skeleton, 30)
     rounds, birth = T("rounds", 7), T("birth", 2)

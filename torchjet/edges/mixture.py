@@ -104,6 +104,7 @@ class Shares(NamedTuple):
     part: slice
     own: Tensor  # the probability that the point came from the segment
     stray: Tensor  # that it came from the background, if it lies beside the segment
+    beside: Tensor  # 1 if it does
     t: Tensor
     e: Tensor  # (D, P)
     squares: Tensor
@@ -130,15 +131,17 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
         odds = (torch.addcmul(log_peak, squares, precision) - log_floor).clamp_(-60, 300).exp_() * begun * unfinished
         background = (group_sum(odds, row, count) + 1).reciprocal_().gather(0, row)
         inside = t.clamp(0, 1)
-        yield Shares(part, odds * background, background * (t == inside) * (own_floor - log_floor + T("waive", 0.7)).clamp_(-30, 0).exp_(), inside, e, squares, 1 - begun.minimum(unfinished))
+        # A vertex may start on a point, and rounding must not decide which side that is on.
+        beside = ((t - inside).abs() < 1e-6).to(t)
+        yield Shares(part, odds * background, background * beside * (own_floor - log_floor + T("waive", 0.7)).clamp_(-30, 0).exp_(), beside, inside, e, squares, 1 - begun.minimum(unfinished))
 
 
 def expect(skeleton: Skeleton, pairs: Pairs) -> Moments:
     dim = skeleton.vertices.shape[1]
     sums = skeleton.mass.new_zeros(7 + 3 * dim, 2 * len(skeleton.mass))
-    for part, own, stray, t, e, squares, overhang in shares(skeleton, pairs):
+    for part, own, stray, beside, t, e, squares, overhang in shares(skeleton, pairs):
         late = own * t
-        scalars = torch.stack([own, late, late * t, own * squares, stray, ((t > 0) & (t < 1)).to(t), own * overhang])
+        scalars = torch.stack([own, late, late * t, own * squares, stray, beside, own * overhang])
         half = 2 * pairs.segment[part] + (t > 0.5)
         for total, values in zip(sums.split([7, dim, dim, dim]), (scalars, own * e, late * e, stray * e), strict=True):
             total.scatter_add_(1, half.expand_as(values), values)
@@ -196,6 +199,10 @@ def maximize(skeleton: Skeleton, moments: Moments, reach: Tensor) -> Skeleton:
     around = [group_sum(x.repeat_interleave(2), ends, size)[skeleton.links].sum(1) for x in (squares, count)]
     usual = (around[0] + 1e-3 * width.square()) / (around[1] + 1e-3)
     variance = (squares + T("borrow", 2.0) * usual) / ((count - 1).clamp(min=0) + T("borrow", 2.0))
+    # Nor can a stretch that is short beside the tube around it be much thinner: that is a chance row of points.
+    wider = [group_sum(x.repeat_interleave(2), ends, size)[skeleton.links].sum(1) for x in around]
+    wider = wider[0] / (wider[1] + 1e-3)
+    variance = variance.maximum(T("thinnest", 0.7) ** 2 * wider / (1 + (skeleton.length.square() / (T("thinlen", 5.0) ** 2 * wider + 1e-300)).square()))
     width = variance.sqrt().maximum(T("floor", 0.1) * skeleton.spacing)
     mass, strays = count + 1e-3, moments.strays.sum(1)
     lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 0.7)

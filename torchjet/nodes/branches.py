@@ -10,7 +10,7 @@ from ..edges.evidence import extent
 from ..edges.mixture import blur
 from ..geometry.quadrature import legendre
 from ..graph.skeleton import Skeleton
-from ..groups import group_max, spread
+from ..groups import group_max, group_mean, spread
 from ..tensors import norm, unit
 from ..tune import T
 
@@ -120,7 +120,8 @@ def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
 def corners(skeleton: Skeleton) -> Tensor:
     """(M,) whether an edge has a corner where each segment starts: a sharp turn that is more than a jog."""
     both = Branches(skeleton.edge[:, None].expand(-1, 2), skeleton.arc[:, None].expand(-1, 2), skeleton.arc.new_tensor([[1, -1]]))
-    baseline = (T("baseline", 5.0) * extent(skeleton).maximum(skeleton.spacing))[:, None].minimum(remaining(skeleton, both))
+    usual = group_mean(extent(skeleton).maximum(skeleton.spacing), skeleton.edge, len(skeleton.ends), skeleton.mass)
+    baseline = (T("baseline", 5.0) * usual[skeleton.edge, None]).minimum(remaining(skeleton, both))
     ahead, behind = chords(skeleton, both, baseline).unbind(1)
     return (skeleton.turning > CORNER) & ((ahead * behind).sum(-1) > -math.cos(CORNER))
 

@@ -52,7 +52,10 @@ def fit_junctions(
     origin = walk(skeleton, branches, 0 * length[..., None]).position[:, 0, 0]
     size = length.where(real, torch.inf).amin(-1)
     length = length.where(real, size[:, None])
-    estimate, zigzag = read_polylines(skeleton, branches, short_stretch(skeleton, branches), origin, size)
+    stretch = short_stretch(skeleton, branches)
+    estimate, zigzag = read_polylines(skeleton, branches, stretch, origin, size)
+    # One jog in a long smooth branch is chance.
+    zigzag = (zigzag & (length < T("longsmooth", 4.0) * stretch)).any(-1)
     counts = claim_ranges(skeleton, claims, branches, length)[2]
     width = skeleton.width[walk(skeleton, branches, evenly(length, _SAMPLES)).segment].mean(-1)
     needed = (terms_afforded(length, width).minimum(counts // T("perterm", 5)) * real).amax(-1)
@@ -106,7 +109,8 @@ def _fit_class(
     # Small jogs lengthen a polyline, and would carry a smooth curve past the window's end.
     straightened = norm(seen.position.diff(dim=2)).mean(-1) * _SAMPLES
     curves = Curves.rays(0 * origin, directions, density, straightened.minimum(length) / scale)
-    curves = _along(curves, walk(skeleton, branches, length[..., None] * gauss_legendre(TANGENT_NODES, size)[0]).tangent, terms)
+    bounds = torch.nn.functional.pad(gauss_legendre(TANGENT_NODES, size)[1].cumsum(0), (1, 0))
+    curves = _along(curves, unit(walk(skeleton, branches, length[..., None] * bounds).position.diff(dim=2)), terms)
     sd, reach = (x[seen.segment].mean(-1) / scale for x in (skeleton.width, halo(skeleton)))
     stray_share = (skeleton.strays / skeleton.mass)[seen.segment].mean(-1).clamp(0.01, 1)
     profile = Profile(sd, stray_share * density.clamp(min=1), reach)

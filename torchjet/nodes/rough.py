@@ -50,7 +50,7 @@ def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origi
     near, far = counts.unflatten(-1, (2, -1)).sum(-1).unbind(-1)
     slopes = 2 * ((far + 1) / (near + 1)).log() / length
     weights = near / length * real
-    mean_square = ((wander + variance + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
+    mean_square = ((T("cw", 0.5) * wander + T("cv", 0.5) * variance + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
     opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(min=1e-2)
     unknown = torch.full_like(size, torch.nan)
     estimate = Estimate(
@@ -69,4 +69,4 @@ def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origi
         direction_variance=turn_doubt,
         misfit=unknown,
     )
-    return estimate, zigzag.any(-1)
+    return estimate, zigzag
