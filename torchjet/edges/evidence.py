@@ -47,7 +47,7 @@ def probe_gaps(skeleton: Skeleton, own: Tensor, other: Tensor) -> Tensor:
     return squares.clamp(min=0).sqrt()
 
 
-def evidence(skeleton: Skeleton) -> Tensor:
+def evidence(skeleton: Skeleton, depth: float) -> Tensor:
     """(M,) the share of each segment that stands clear of stronger edges."""
     reach = extent(skeleton)
     pair = close_segments(skeleton, reach)
@@ -57,14 +57,16 @@ def evidence(skeleton: Skeleton) -> Tensor:
     speck = (skeleton.edge_length[skeleton.edge[pair]] < T("discount", 2.5) * reach[pair].flip(1)) & (density < density.flip(1))
     areal = (skeleton.mass / (skeleton.length + skeleton.width) / skeleton.width)[pair]
     speck &= areal < T("outshine", 4.0) ** 2 * areal.flip(1)
+    speck &= ((skeleton.edge_length[skeleton.edge] > T("blob", 5.0) * skeleton.radius) & (skeleton.evidence > 0))[pair].flip(1)
     faint = (areal * T("outshine", 4.0) < areal.flip(1)) & ~speck.flip(1)
     weak, strong = pair.gather(1, (strength[pair] * ~(speck | faint)).argsort(1)).unbind(1)
-    hidden = probe_gaps(skeleton, weak, strong) < (reach[weak] + reach[strong])[:, None]
-    return (group_sum(hidden.to(reach), weak, len(reach)) == 0).to(reach).mean(1)
+    gaps = probe_gaps(skeleton, weak, strong) / (reach[weak] + reach[strong])[:, None]
+    gaps = gaps.new_ones(len(reach), PROBES).scatter_reduce_(0, weak[:, None].expand_as(gaps), gaps, "amin")
+    return (gaps >= depth).to(reach).mean(1), gaps.amax(1)
 
 
-def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool) -> Skeleton:
-    share = evidence(skeleton)
+def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool, depth: float) -> Skeleton:
+    share, farthest = evidence(skeleton, depth)
     worth = share * (skeleton.evidence - T("segprice", 2.0))
     nats, clear = skeleton.per_edge(worth), skeleton.per_edge(share * skeleton.length)
     # A stretch far sparser than the rest of its edge must pay for itself.
@@ -76,11 +78,12 @@ def drop_weak_edges(skeleton: Skeleton, final: bool, last: bool) -> Skeleton:
     void = (faint & (worth < T("voidprice", 2.0)) & long) | (worth < -T("cutprice", 3.0))
     turns = torch.stack([skeleton.turning.roll(-1), skeleton.turning], 1)
     hook = ((skeleton.degree[skeleton.links] > 2) & (turns > T("hookturn", 0.7))).any(1)
-    void |= hook & (share < T("hookclear", 0.1)) & (skeleton.length > T("hooklen", 1.5) * extent(skeleton)) & (not last)
+    void |= hook & (farthest < T("hookclear", 0.6)) & (skeleton.length > T("hooklen", 1.5) * extent(skeleton)) & (not last)
     ends, size = skeleton.ends, len(skeleton.vertices)
     degree = skeleton.degree[ends]
     mass, length = skeleton.per_edge(skeleton.mass), skeleton.per_edge(skeleton.length)
     radius = skeleton.per_edge(skeleton.radius * skeleton.mass) / mass
+    nats = skeleton.per_edge(worth * ~void)
     weak = nats < T("price", 6.0)
     spur, alone = (degree.amin(1) == 1) & (degree.amax(1) > 2), degree.amax(1) <= 2
     base = ends.gather(1, degree.argmax(1, keepdim=True))[:, 0]

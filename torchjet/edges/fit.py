@@ -12,6 +12,7 @@ from ..tune import T
 from .crossings import join_crossings
 from .evidence import drop_weak_edges, join_close_junctions
 from .gaps import close_gaps
+from .hairpins import zip_hairpins
 from .mixture import Pairs, expect, explained, halo, maximize, near_pairs
 from .segments import merge_segments, split_segments
 
@@ -54,11 +55,12 @@ def _refine(skeleton: Skeleton, cloud: Index, index: Index, stride: int, progres
         if number < rounds - 1:
             skeleton = split_segments(skeleton, moments)
         for _ in range(T("drops", 2)):
-            skeleton = drop_weak_edges(skeleton, number >= rounds - 3, number in (birth, rounds - 1))
+            skeleton = drop_weak_edges(skeleton, number >= rounds - 3, number in (birth, rounds - 1), min(1.0, T("depth0", 0.7) + number * T("depth1", 0.15)))
         skeleton = skeleton.plus(more) if number == birth else close_gaps(skeleton)
         if number > birth:
             skeleton = join_crossings(skeleton)
         if number > 0:
+            skeleton = zip_hairpins(skeleton) if number < rounds - 1 else skeleton
             skeleton = join_close_junctions(skeleton)
         skeleton = merge_segments(skeleton, 3, number < rounds - T("unforced", 1))
         if progress is not None:

@@ -51,8 +51,10 @@ def close_gaps(skeleton: Skeleton) -> Skeleton:
     round_trip = ((arc[own] + side * skeleton.length[own])[end] - arc[target] - share * skeleton.length[target]).abs()
     base = skeleton.ends[skeleton.edge[own], 1 - side][end]
     sister = (skeleton.ends[skeleton.edge[target]] == base[:, None]).any(1)
-    round_trip = round_trip.where(along, edge_length[own][end].where(sister | (~apart & T("loopshort", True)), torch.inf))
+    round_trip = round_trip.where(along, edge_length[own][end].where(sister, torch.inf))
     valid = (gap < allowed) & (aside < slack) & (round_trip > T("round", 4.0) * (distance + reach[own][end]))
+    # A twig that points at another edge is not a loop.
+    valid &= apart | (T("round", 4.0) * (gap - reach[own][end]) < edge_length[own][end])
     cost = (distance + T("asidecost", 1.0) * aside) * torch.where(meets_end, 0.5, 1.0)
     (valid,) = valid.nonzero().unbind(1)
     best = group_argmax(-cost[valid], end[valid], len(own))

@@ -200,9 +200,11 @@ def maximize(skeleton: Skeleton, moments: Moments, reach: Tensor) -> Skeleton:
     usual = (around[0] + 1e-3 * width.square()) / (around[1] + 1e-3)
     variance = (squares + T("borrow", 2.0) * usual) / ((count - 1).clamp(min=0) + T("borrow", 2.0))
     # Nor can a stretch that is short beside the tube around it be much thinner: that is a chance row of points.
-    wider = [group_sum(x.repeat_interleave(2), ends, size)[skeleton.links].sum(1) for x in around]
-    wider = wider[0] / (wider[1] + 1e-3)
-    variance = variance.maximum(T("thinnest", 0.7) ** 2 * wider / (1 + (skeleton.length.square() / (T("thinlen", 5.0) ** 2 * wider + 1e-300)).square()))
+    wider = torch.stack([variance.clamp(min=1e-300).log(), torch.ones_like(count)], 1) * (count.square() / skeleton.length + 1e-300)[:, None]
+    for _ in range(2):
+        wider = group_sum(wider.repeat_interleave(2, 0), ends, size)[skeleton.links].sum(1)
+    wider = (wider[:, 0] / wider[:, 1]).exp()
+    variance = variance.maximum(T("thinnest", 0.7) ** 2 * wider / (1 + (skeleton.length.square() / (T("thinlen", 5.0) ** 2 * wider + 1e-300)).square() + (count / T("thinn", 40.0)).square()))
     width = variance.sqrt().maximum(T("floor", 0.1) * skeleton.spacing)
     mass, strays = count + 1e-3, moments.strays.sum(1)
     lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 0.7)
