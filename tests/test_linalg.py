@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from torchjet.linalg import gauss_newton, least_squares, levenberg_marquardt
+from torchjet.linalg import gauss_newton, leading_rows, least_squares, levenberg_marquardt
 from torchjet.tensors import gaussian
 
 
@@ -31,3 +31,29 @@ def test_levenberg_marquardt_solves_rosenbrock_beside_a_broken_item(device):
     best = levenberg_marquardt(expand, start, iterations=100, atol=1e-20)
     assert best.converged.tolist() == [True, True, False]
     assert_close(best.point[:2], torch.ones_like(start[:2]))
+
+
+def test_items_that_have_stopped_are_not_expanded():
+    targets, sizes = torch.tensor([[1.0], [50.0]], dtype=torch.float64), []
+
+    def expand(x, index=slice(None)):
+        sizes.append(len(x))
+        return gauss_newton(x**3 - targets[index], 3 * x[..., None] ** 2)
+
+    best = levenberg_marquardt(expand, torch.ones_like(targets), atol=1e-20, expand_some=expand)
+    assert_close(best.point**3, targets)
+    assert sizes[0] == 2 and set(sizes[1:]) == {1}
+
+
+def test_a_wide_gram_matrix_is_whole(device):
+    rows = gaussian((2, 30, 500), 0, torch.zeros((), dtype=torch.float64, device=device))
+    assert_close(gauss_newton(rows[..., 0], rows).hessian, rows.mT @ rows)
+
+
+def test_leading_rows_span_the_main_axes_however_small(device):
+    like = torch.zeros((), dtype=torch.float64, device=device)
+    u, _, vh = torch.linalg.svd(gaussian((2, 20, 50), 0, like), full_matrices=False)
+    sizes = torch.cat([torch.logspace(0, -7, 5), torch.full((15,), 1e-10)]).to(like)
+    axes = leading_rows(u * sizes @ vh, 5)
+    assert_close(axes @ axes.mT, torch.eye(5).to(like).expand(2, 5, 5))
+    assert_close(vh[:, :5] @ axes.mT @ axes, vh[:, :5], atol=1e-5, rtol=0)

@@ -144,3 +144,10 @@ def test_a_smooth_error_at_one_scale_is_not_read_as_a_wavy_density():
         return exact(x, sigma) + 0.02 * (sigma > 0.1) * (6 * x).sin() / sigma + 0.005 * (40 * x.flip(-1)).sin() / sigma
 
     assert errors(recover(score, truth.center, 0.08), truth).jet < 0.4
+
+
+def test_a_population_score_skips_no_node_that_a_query_feels():
+    truth = random_junction(3, 3, family="wavy")
+    score, near = truth.score(), truth.center + 0.1 * gaussian((20, 3), 0, truth.center)
+    # One far query makes every node count.
+    assert_close(score(near, 0.05), score(torch.cat([near, near[:1] + 9]), 0.05)[:20], atol=1e-12, rtol=0)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tensors import blend, choose, norm, unit
+from .tensors import blend, choose, norm, placed, take, unit
 
 # The least share of a column's squared norm that may lie outside the span of the columns before it.
 _LEAST_PIVOT = 1e-13
+_GRAM_BLOCK = 192
 
 
 def orthonormal_rows(rows: Tensor, floor: float = 1e-7) -> Tensor:
@@ -20,6 +21,24 @@ def orthonormal_rows(rows: Tensor, floor: float = 1e-7) -> Tensor:
             row = row - row @ basis.mT @ basis
         basis = torch.cat([basis, unit(row * (norm(row) > floor)[..., None])], 1)
     return basis
+
+
+def leading_rows(rows: Tensor, count: int) -> Tensor:
+    """`count` orthonormal rows that span most of rows (B, n, D), whose rank must be at least `count`.
+
+    Pivoted Gram-Schmidt finds a span, and one step of subspace iteration turns it toward the principal one. An SVD
+    would loop over the batch on CUDA.
+    """
+
+    def pivoted(left: Tensor) -> Tensor:
+        basis = left[:, :0]
+        for _ in range(count):
+            row = take(left, norm(left).argmax(-1, keepdim=True))
+            row = unit(row - row @ basis.mT @ basis)
+            basis, left = torch.cat([basis, row], 1), torch.baddbmm(left, left @ row.mT, row, alpha=-1)
+        return basis
+
+    return pivoted(pivoted(pivoted(rows) @ rows.mT) @ rows)
 
 
 class Factor(NamedTuple):
@@ -54,6 +73,12 @@ class Factor(NamedTuple):
             least = (norm(small) / norm(self.solve(small[..., None])[..., 0])).sqrt()
             greatest = (norm((large[..., None, :] @ self.gram)[..., 0, :]) / norm(large)).sqrt()
             return least.where(self.full_rank, 0), greatest
+
+    def condition(self) -> Tensor:
+        """Condition number of the design once its columns are scaled to one length."""
+        scaled = self.gram * self.scale[..., :, None] * self.scale[..., None, :]
+        least, greatest = Factor(scaled, self.lower, self.scale.sign(), self.full_rank).singular_range()
+        return greatest / least
 
     def log_det(self) -> Tensor:
         """Log determinant of the Gram matrix over its non-zero columns."""
@@ -114,7 +139,20 @@ class Quadratic(NamedTuple):
 
 def gauss_newton(residual: Tensor, jacobian: Tensor) -> Quadratic:
     """The quadratic model of |residual|^2 / 2, for residual (B, M) and jacobian (B, M, P)."""
-    return Quadratic(0.5 * residual.square().sum(-1), (residual[:, None] @ jacobian)[:, 0], jacobian.mT @ jacobian)
+    return Quadratic(0.5 * residual.square().sum(-1), (residual[:, None] @ jacobian)[:, 0], _gram(jacobian))
+
+
+def _gram(design: Tensor) -> Tensor:
+    """design^T design. A wide one is built from its lower blocks, which nearly halves the work."""
+    size = design.shape[-1]
+    if size < 2 * _GRAM_BLOCK:
+        return design.mT @ design
+    gram = design.new_empty(*design.shape[:-2], size, size)
+    for start in range(0, size, _GRAM_BLOCK):
+        end = start + _GRAM_BLOCK
+        rows = design[..., start:end].mT @ design[..., :end]
+        gram[..., start:end, :end], gram[..., :end, start:end] = rows, rows.mT
+    return gram
 
 
 class Minimum(NamedTuple):
@@ -131,11 +169,12 @@ def levenberg_marquardt(
     rtol: float = 1e-6,
     atol: Tensor | float = 0.0,
     damping: Tensor | float = 1e-4,
+    expand_some: Callable[[Tensor, Tensor], Quadratic] | None = None,
 ) -> Minimum:
     """Minimise a batch of costs from `start` (B, P), waiting for the host once an iteration.
 
     An item stops once its next step promises less than atol + rtol * |cost|, and then no longer moves, so its answer
-    does not depend on the rest of the batch.
+    does not depend on the rest of the batch. Given `expand_some(points, item numbers)`, it no longer costs either.
     """
     point, model = start, expand(start)
     lam = torch.zeros_like(model.cost) + damping
@@ -147,9 +186,13 @@ def levenberg_marquardt(
         promised = -(step * (model.gradient + 0.5 * (model.hessian @ step[..., None])[..., 0])).sum(-1)
         converged = converged | (factor.full_rank & (promised <= atol + rtol * model.cost.abs()))
         moving = ~(converged | broken)
-        if not bool(moving.any()):
+        index = moving.nonzero()[:, 0]
+        if not len(index):
             break
-        trial = expand(point + step)
+        if expand_some is None or len(index) == len(point):
+            trial = expand(point + step)
+        else:
+            trial = placed(model, index, expand_some((point + step)[index], index))
         gain = (model.cost - trial.cost) / promised
         better = moving & (gain > 0)
         point = torch.where(better[:, None], point + step, point)

@@ -7,7 +7,8 @@ from torch.testing import assert_close
 
 from torchjet.geometry.curves import Curves, Grid
 from torchjet.geometry.quadrature import gauss_legendre
-from torchjet.jets.tubes import TubeModel, Tubes
+from torchjet.jets.model import TubeModel
+from torchjet.jets.queries import Queries
 from torchjet.tensors import gaussian, unit
 
 
@@ -47,8 +48,9 @@ def test_closed_form_score_jacobian_matches_autograd(device):
     curves = wiggly(device)
     y = gaussian((1, 9, 3), 2, curves.center)
     scale = 1 + y[..., 0].abs()
-    model = TubeModel(curves, Tubes(y, scale, 0 * y, scale > 0, scale))
+    model = TubeModel(curves, Queries(y, scale, 0 * y, scale > 0, scale, scale < 0))
     vector = torch.cat([curves.vector(), y.new_tensor([[0.3]])], 1)
-    rows = jacobian(lambda x: model.misfit(x).flatten(), vector)[:, 0]
-    assert_close(model.expand(vector).hessian[0], rows.T @ rows)
-    assert_close(model.expand(vector).gradient[0], rows.T @ model.misfit(vector).flatten())
+    rows = jacobian(lambda x: (scale[..., None] * model.residual(x)).flatten(), vector)[:, 0]
+    expanded = model.expand(vector, scale.square())
+    assert_close(expanded.hessian[0], rows.T @ rows)
+    assert_close(expanded.gradient[0], rows.T @ (scale[..., None] * model.residual(vector)).flatten())

@@ -5,6 +5,7 @@ T = cos|u| e0 + sin|u| u / |u|, of a turning vector u(t) normal to a fixed axis 
 Legendre series in t, so a circular arc is exact with two terms, however far it turns.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -45,6 +46,15 @@ class Grid(NamedTuple):
         return cls(t, legendre(t, TANGENT_NODES), integration(t, TANGENT_NODES), legendre(gauss, TANGENT_NODES))
 
 
+@functools.cache
+def gauss_grid(count: int, device: torch.device) -> tuple[Grid, Tensor]:
+    """The float64 grid of `count` Gauss nodes, and their weights. Callers must not write to either."""
+    # Tensors made in inference mode could not serve a later call that records gradients.
+    with torch.inference_mode(False):
+        t, weights = gauss_legendre(count, torch.zeros((), dtype=torch.float64, device=device))
+        return Grid.at(t), weights
+
+
 class Jets(NamedTuple):
     directions: Tensor  # (B, S, D)
     weights: Tensor  # (B, S)
@@ -70,6 +80,14 @@ class Curves:
         turn = torch.zeros_like(directions[..., None, 1:])
         return cls(center, frames(directions), length, real, turn, weights.where(real, 1).log()[..., None])
 
+    @classmethod
+    def arcs(cls, center: Tensor, jets: Jets, length: Tensor) -> "Curves":
+        """Circular arcs with these jets and even slopes: two terms in each series."""
+        rays = cls.rays(center, jets.directions, jets.weights, length)
+        turn = (jets.curvatures[:, :, None] @ rays.frames[:, :, 1:].mT) * (length / 2)[..., None, None]
+        rise = (jets.slopes * length / 2)[..., None]
+        return replace(rays, turn=torch.cat([turn, turn], 2), density=torch.cat([rays.density + rise, rise], 2))
+
     def vector(self) -> Tensor:
         return torch.cat([self.center, self.turn.flatten(1), self.density.flatten(1)], 1)
 
@@ -84,6 +102,11 @@ class Curves:
     def where(self, mask: Tensor, other: "Curves") -> "Curves":
         """This junction where `mask` (B,) holds, else the other."""
         return Curves(*(choose(mask, a, b) for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def index_copy(self, dim: int, index: Tensor, other: "Curves") -> "Curves":
+        """As `Tensor.index_copy`, so that `tensors.placed` takes tuples that hold curves."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Curves(*(a.index_copy(dim, index, b) for a, b in pairs))
 
     def with_terms(self, turn: int, density: int) -> "Curves":
         """The series cut, or padded with zeros, to these numbers of terms."""
@@ -147,6 +170,12 @@ class Curves:
     def curvature_readout(self, before: int, after: int) -> Tensor:
         """(B, S, D, P): the curvatures as linear in a vector that holds `turn` between other unknowns."""
         return _readout(self.curvature_map(), before, after)
+
+    def direction_readout(self, before: int, after: int) -> Tensor:
+        """(B, S, D, P): small changes of the directions, as linear in those of such a vector."""
+        value = legendre_at_zero(self.turn.shape[2], self.center)[0]
+        by_turning = self.frames.mT @ _exponential_jacobian(value @ self.turn)
+        return _readout((by_turning[..., None, :] * value[:, None]).flatten(3), before, after)
 
     def slope_readout(self, before: int, after: int) -> Tensor:
         """(B, S, 1, P): the slopes as linear in a vector that holds `density` between other unknowns."""

@@ -10,7 +10,7 @@ from ..scores.query import Field
 from ..tangent.blind import find_ridges
 from ..tangent.multistart import multistart
 from ..tangent.rays import Rays, polish_rays
-from ..tangent.subspace import narrow
+from ..tangent.subspace import narrow, subspace_size
 from ..tensors import blend, choose, unit
 from .two_scale import two_scale
 
@@ -20,7 +20,8 @@ _LINE_TOLERANCE = 0.15
 def first_stage(field: Field, start: Rays | None, branches: int | None, seed: int) -> Rays:
     """Fitted rays. The blind search is the surer start; multistart serves where it finds another count than asked."""
     rays = find_ridges(field, seed) if start is None else start
-    narrowed, rays = narrow(field, rays, spare=branches or 0)
+    size = subspace_size((rays.weights > 0).sum(-1).clamp(min=branches or 0))
+    narrowed, rays = narrow(field, rays, int(size.max()))
     rays = polish_rays(narrowed, rays)
     if branches is not None:
         wrong = ((rays.weights > 0).sum(-1) != branches) & (rays.status == Status.OK)

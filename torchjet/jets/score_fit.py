@@ -1,177 +1,167 @@
-"""The refined fit to a score: short tubes and a high order where it is exact, long tubes where it is noisy."""
+"""The refined fit to a score. Lengths are in widths of the smoothed branches.
 
-from typing import NamedTuple
+1. The ridges on a sphere give rays, and a fit of rising order along them settles a clean, exact score.
+2. Otherwise rival junctions contest the count, and the winner is fitted on tubes of its own, within the ball where
+   it holds. If its jets are still unsure, long tubes follow each branch to its end.
+3. Every answer is tested on fresh queries, at a coarser scale, and for being about the place that was asked for.
+"""
+
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..estimate import Estimate, summarize
-from ..geometry.curves import Curves
-from ..geometry.smoothness import readout_covariance
+from ..estimate import Estimate
 from ..junction import Junction, Status, fail
-from ..linalg import factorize
 from ..scores.query import Field
+from ..tangent.blind import INNER_RADIUS, anchor, cross_sphere, outermost_ridges
 from ..tangent.rays import Rays
-from ..tangent.subspace import narrow
-from ..tensors import blend, norm, take, unit
+from ..tangent.subspace import narrow, subspace_size
+from ..tensors import blend, choose, items, norm, placed
+from .contest import likeliest
 from .long_tubes import fit_long_tubes
-from .tubes import TubeFit, TubeModel, Tubes, fit_tubes, jet_readouts, loose_prior, place_tubes
+from .noise import CLEAR, CORE, FIRST_LEVEL, Noise
+from .orders import raise_order, settle
+from .queries import Queries, ask, ball, tubes
+from .rivals import Rival, Wish
+from .tubes import REACH, TubeFit, fit_with_noise
+from .validation import misfit, phantoms, unresolved
 
-# Short tubes reach this far, and their curves run on for as long again as the kernel feels; in tube widths.
-_REACH, _TAIL = 5.5, 6.5
-_STOPS = 16
-_MIDDLE_ORDER, _TOP_ORDER = 4, 7
-_MOST_UNKNOWNS = 2000
-# Truncation error falls fast with the order and noise does not, so a higher order must cut the residual this much.
-_ORDER_GAIN = 3.0
-# The residual expected of the next order, which weighs its prior.
-_NEXT_NOISE = 0.002
-# One more branch must cut the residual this much.
-_BRANCH_GAIN = 2.0
-_MOST_ADDED = 3
-_LEAST_WEIGHT = 1e-3
-# Jets this well known, in 1 / sigma, gain nothing from long tubes.
+# Queries on each short tube, and in the ball. Rivals also get tubes this long, on which close sisters part.
+_STOPS, _BALL, _CONTEST_REACH = 14, 16, 9.0
+# Arcs that leave more than the first level are not worth a higher order before the count is known. A fit that leaves
+# less than the second has no branch missing.
+_PROMISING, _EXACT = 0.02, 3e-4
+# Jets this well known gain nothing from long tubes.
 _SHARP = 5e-5
-_WORST_RMS, _WORST_THICKNESS = 0.3, 3.0
+# Long and short tubes must agree within this many standard errors. Short ones absorb more of a smooth error, and
+# may understate their variance by this factor.
+_AGREEMENT, _OPTIMISM = 3.0, 4.0
+# How far a junction may lie from the place asked for; farther if the caller knows its directions.
+_NEARBY, _NEARBY_IF_GIVEN = 2.2, 6.0
+# In sigma: thicker data are a blob.
+_WORST_THICKNESS = 3.0
 
 
-class _Stage(NamedTuple):
-    fit: TubeFit
-    tubes: Tubes
-    status: Tensor
+def fit_score(field: Field, given: Rays | None, branches: int | None, seed: int) -> Junction:
+    """A flat batch of junctions. `given` rays keep their slots; they or `branches` fix the count."""
+    anchored, status = anchor(field, seed)
+    nearby = _NEARBY if given is None else _NEARBY_IF_GIVEN
+    # Noise of one width on each coordinate takes a point sqrt(D) off the data.
+    off_data = norm(anchored.origin - field.origin) / anchored.unit - math.sqrt(field.dim)
+    status = fail(status, off_data > nearby, Status.NO_JUNCTION_HERE)
+    if given is None:
+        rays, wanted = outermost_ridges(anchored, status, seed), torch.full_like(status, branches or 0)
+    else:
+        status = given.status.where(given.status > Status.FULL_LINE, status)
+        rays = given._replace(center=anchored.position(field.point(given.center)), status=status)
+        wanted = (given.weights > 0).sum(-1)
+    # Items are grouped by the size of their own subspace, so that none depends on its neighbours in the batch.
+    sizes = subspace_size((rays.weights > 0).sum(-1).maximum(wanted)).clamp(max=field.dim)
+    sizes = sizes * (rays.status <= Status.FULL_LINE)
+    parts = []
+    for size in sorted(set(sizes.tolist())):
+        index = (sizes == size).nonzero()[:, 0]
+        some, rough = items(rays, index), field.origin[index]
+        if size:
+            narrowed, some = narrow(anchored[index], some if given is not None else some.strongest_first(), size)
+            wish = Wish(narrowed.position(rough), torch.full_like(narrowed.unit, nearby), wanted[index])
+            parts.append((index, _fit_rays(narrowed, some, wish, given is not None, seed)))
+        else:
+            none = torch.zeros_like(some.weights)
+            parts.append((index, Junction.build(rough, some.directions, none, field.sigma[index], some.status)))
+    found = _gathered(parts)
+    return replace(found, center=choose(found.status <= Status.FULL_LINE, found.center, field.origin))
 
 
-def fit_score(field: Field, rays: Rays, branches: Tensor | None, seed: int) -> Junction:
-    """Refine `rays` into a flat batch of junctions. The count is free unless `branches` (B,) is given."""
-    rough = field.origin
-    found = (rays.weights > 0).sum(-1)
-    wanted = found if branches is None else branches
-    missing = int((wanted - found).max())
-    field, rays = narrow(field, rays, spare=max(1, missing))
-    stage = _settle(field, rays, seed)
-    for _ in range(missing):
-        short = stage.fit.curves.real.sum(-1) < wanted
-        stage = _settle(field, _rays(_split(stage, short), stage.status).strongest_first(), seed)
-    estimate, fit = _raise_order(stage)
-    for _ in range(_MOST_ADDED if branches is None else 0):
-        changed = _recount(stage, _unsure(estimate, stage.status))
-        if changed is None:
-            break
-        stage = _settle(field, changed.strongest_first(), seed)
-        estimate, fit = _raise_order(stage)
-    status, unsure = stage.status, _unsure(estimate, stage.status)
-    if bool(unsure.any()):
-        reach = _REACH * stage.fit.width.expand_as(stage.fit.curves.length)
-        longer, long_fit, long_status = fit_long_tubes(field, stage.fit, reach, status, seed)
-        better = unsure & (long_status == Status.OK) & ~(estimate.variance() <= longer.variance())
-        estimate = blend(better, longer, estimate)
-        fit = fit._replace(
-            rms=long_fit.rms.where(better, fit.rms), converged=long_fit.converged.where(better, fit.converged)
-        )
-    status = fail(status, (fit.rms > _WORST_RMS) | (estimate.thickness > _WORST_THICKNESS), Status.NOT_CURVE_LIKE)
-    strayed = norm(estimate.center - rays.center) > _REACH
-    status = fail(status, ~fit.converged | strayed, Status.NOT_CONVERGED)
-    return estimate.junction(field.origin, field.unit, field.axes, field.unit, status, rough)
+def _gathered(parts: list[tuple[Tensor, Junction]]) -> Junction:
+    """One batch from parts, each with its item numbers."""
+    numbers, junctions = zip(*parts, strict=True)
+    return junctions[0] if len(parts) == 1 else Junction.cat(junctions)[torch.cat(numbers).argsort()]
 
 
-def _unsure(estimate: Estimate, status: Tensor) -> Tensor:
-    return (status == Status.OK) & ~(estimate.variance() < _SHARP**2 * (estimate.weights > 0).sum(-1))
+def _survey(field: Field, fit: TubeFit, reach: float, seed: int) -> Queries:
+    along = tubes(fit.curves, torch.full_like(fit.curves.length, reach), _STOPS, seed, fit.width)
+    return ask(field, ball(fit.curves.center, _BALL, seed), along)
 
 
-def _rays(fit: TubeFit, status: Tensor) -> Rays:
-    jets = fit.curves.jets()
-    return Rays(fit.curves.center, jets.directions, jets.weights, status)
+def _fit_rays(field: Field, rays: Rays, wish: Wish, same_slots: bool, seed: int) -> Junction:
+    start = TubeFit.straight(rays)
+    queries = _survey(field, start, REACH, seed)
+    rays = rays._replace(status=fail(rays.status, queries.broken.any(-1), Status.NON_FINITE_SCORE))
+    fit, noise = fit_with_noise(start, queries, Noise.guess(FIRST_LEVEL, rays.center, CLEAR), 1)
+    settled, parts = torch.zeros_like(fit.converged), []
+    index = ((noise.level < _PROMISING) & (noise.radius > REACH)).nonzero()[:, 0]
+    if len(index):
+        estimate, fit, noise = settle(items(fit, index), items(queries, index), items(noise, index))
+        wished, found = items(wish, index), Rival.of(fit, noise)
+        exact = (noise.level < _EXACT) & (noise.radius > REACH) & _is_sharp(estimate)
+        as_wished = (wished.miscount(found.branches) == 0) & ~wished.elsewhere(found.center, fit.width)
+        kept = (exact & as_wished & ~found.idle().any(-1) & ~estimate.has_twins()).nonzero()[:, 0]
+        index = index[kept]
+    if len(index):
+        answer = items(estimate, kept), items(fit, kept), items(noise, kept)
+        parts.append((index, _concluded(field[index], *answer, rays.status[index], seed)))
+    index = (~settled.index_fill(0, index, True)).nonzero()[:, 0]
+    if len(index):
+        rest = items(rays, index), items(queries, index), items(wish, index)
+        parts.append((index, _fit_contested(field[index], *rest, same_slots, seed)))
+    return _gathered(parts)
 
 
-def _straight(rays: Rays, variance: Tensor) -> TubeFit:
-    length = (_REACH + _TAIL) * (1 + variance.clamp(0, 16)).sqrt()[:, None].expand_as(rays.weights)
-    curves = Curves.rays(rays.center, rays.directions, rays.weights, length).with_terms(2, 2)
-    return TubeFit(curves, variance, torch.ones_like(variance), ~variance.isnan())
+def _fit_contested(field: Field, rays: Rays, queries: Queries, wish: Wish, same_slots: bool, seed: int) -> Junction:
+    starts = [rays] if same_slots else [rays, cross_sphere(field, rays.status, INNER_RADIUS, seed)]
+    shared = queries | _survey(field, TubeFit.straight(starts[-1]), _CONTEST_REACH, seed + 1)
+    best, undecided = likeliest(starts, shared, wish, same_slots)
+    free, elsewhere = wish.branches == 0, wish.elsewhere(best.center, best.fit().width)
+    if bool(free.any()):
+        massless = (best.idle() | phantoms(field, best.fit())) & (free & ~best.plain)[:, None]
+        best, undecided = best.without(massless).packed(), undecided & ~massless.any(-1)
+        # What passes the place on its way to a junction elsewhere is a plain curve.
+        line = best.straightened(best.passing_tangent())._replace(radius=norm(best.center))
+        best = blend(elsewhere & free, line, best.with_slots(line.weights.shape[1]))
 
-
-def _settle(field: Field, rays: Rays, seed: int) -> _Stage:
-    """Arcs with even slopes. The second pass lays its tubes along the first one's answer."""
-    fit, status = _straight(rays, torch.zeros_like(rays.center[:, 0])), rays.status
-    for rtol in (3e-2, 1e-3):
-        width = fit.width.expand_as(rays.weights)
-        fit = fit._replace(curves=fit.curves.with_length((_REACH + _TAIL) * width))
-        tubes, status = place_tubes(field, fit, _REACH * width, _STOPS, status, seed)
-        fit = fit_tubes(fit, tubes, fit.rms.clamp(max=0.05), rtol=rtol)
-    return _Stage(fit, tubes, status)
-
-
-def _raise_order(stage: _Stage) -> tuple[Estimate, TubeFit]:
-    """The highest order that pays. Its variance includes its distance from the order beside it."""
-    fit, tubes, status = stage
-    best, rising = _estimate(fit, tubes), status == Status.OK
-    previous = best
-    top = min(_TOP_ORDER, _MOST_UNKNOWNS // fit.curves.frames[0, :, 0].numel())
-    for terms in sorted({_MIDDLE_ORDER, max(_MIDDLE_ORDER, top)}):
-        if not bool(rising.any()):
-            break
-        raised = fit._replace(curves=fit.curves.with_terms(terms, terms))
-        trial = fit_tubes(
-            raised, tubes._replace(used=tubes.used & rising[:, None]), _NEXT_NOISE * fit.rms + 1e-11, rtol=1e-2
-        )
-        estimate, gain = _estimate(trial, tubes), fit.rms / trial.rms
-        paid = rising & (gain > _ORDER_GAIN)
-        best = blend(paid, _widened(estimate, previous, 1 / gain), blend(rising, _widened(previous, estimate), best))
-        # An order that pays is sound even if its last digits were still moving.
-        trial = trial._replace(converged=paid)
-        fit, previous, rising = trial.where(paid, raised), estimate, paid & (trial.rms > 1e-11)
-    return best, fit
-
-
-def _estimate(fit: TubeFit, tubes: Tubes) -> Estimate:
-    """With the whole residual of a branch taken as one systematic error, not as many independent ones."""
-    noise = fit.rms.square() + 1e-20
-    hessian = TubeModel(fit.curves, tubes).expand(fit.vector()).hessian
-    factor = factorize(hessian + torch.diag_embed(loose_prior(fit)[1] * noise[:, None]), 1e-12)
-    size = (noise * _STOPS / 2).where(factor.full_rank, torch.nan)[:, None, None, None]
-    slope, bend = (size * readout_covariance(factor, readout) for readout in jet_readouts(fit.curves))
-    reach, thickness = fit.curves.length * _REACH / (_REACH + _TAIL), fit.variance.clamp(min=0).sqrt()
-    return summarize(fit.curves, slope, bend, factor.gram, reach, thickness, 0.02 + 3 * fit.rms)
-
-
-def _widened(estimate: Estimate, other: Estimate, share: Tensor | None = None) -> Estimate:
-    slope, bend = estimate.slopes - other.slopes, estimate.curvatures - other.curvatures
-    if share is not None:
-        slope, bend = slope * share[:, None], bend * share[:, None, None]
-    return estimate._replace(
-        slope_variance=estimate.slope_variance + slope.square(),
-        curvature_covariance=estimate.curvature_covariance + bend[..., None] * bend[..., None, :],
+    fit = best.fit()
+    # The first queries stay in, since they have seen any neighbour that the winner's own tubes miss.
+    own = queries | _survey(field, fit, REACH, seed + 2)
+    fit, first_noise = fit_with_noise(
+        fit, own, Noise.guess(best.level.clamp(min=FIRST_LEVEL / 10), best.center, best.radius), 2
     )
+    estimate, sharpest, noise = raise_order(fit, own, first_noise)
+    status = fail(rays.status, (shared | own).broken.any(-1), Status.NON_FINITE_SCORE)
+    status = fail(status, undecided & ~elsewhere, Status.POOR_FIT)
+    index = ((status == Status.OK) & ~_is_sharp(estimate) & (noise.radius > CORE)).nonzero()[:, 0]
+    if len(index):
+        short = items(estimate, index)
+        longer, broken = fit_long_tubes(field[index], items(fit, index), items(first_noise, index), seed + 3)
+        estimate = placed(estimate, index, blend(~broken & _improves(longer, short), longer, short))
+    status = fail(status, wish.elsewhere(estimate.center, fit.width), Status.NO_JUNCTION_HERE)
+    found = _concluded(field, estimate, sharpest, noise, status, seed)
+    too_close = elsewhere & (found.status == Status.POOR_FIT)
+    return replace(found, status=found.status.masked_fill(too_close, Status.NO_JUNCTION_HERE))
 
 
-def _split(stage: _Stage, wanted: Tensor) -> TubeFit:
-    """Refit with one more slot; in `wanted` items it forks off the branch whose tube fits worst."""
-    fit, tubes, status = stage
-    _, v, w, _ = _rays(fit, status)
-    misfit = TubeModel(fit.curves, tubes).misfit(fit.vector())
-    worst = (norm(misfit) * tubes.along.clamp(min=0)).argmax(-1, keepdim=True)
-    parent = worst // _STOPS
-    axis, aside = take(v, parent), -take(misfit, worst)
-    aside = 0.1 * unit(aside - (aside * axis).sum(-1, keepdim=True) * axis) * wanted[:, None, None]
-    half = 0.5 * take(w, parent) * wanted[:, None]
-    v = torch.cat([v.scatter_add(1, parent[..., None].expand_as(aside), -aside), axis + aside], 1)
-    rays = Rays(fit.curves.center, unit(v), torch.cat([w.scatter_add(1, parent, -half), half], 1), status)
-    start = _straight(rays, fit.variance * ~wanted)
-    trial = fit_tubes(start, tubes._replace(used=tubes.used & wanted[:, None]), 0.3 * fit.rms + 1e-9, rtol=1e-2)
-    return trial.where(wanted & trial.rms.isfinite(), start)
+def _is_sharp(estimate: Estimate) -> Tensor:
+    return estimate.variance() < _SHARP**2 * (estimate.weights > 0).sum(-1)
 
 
-def _recount(stage: _Stage, unsure: Tensor) -> Rays | None:
-    """The rays less those of no weight, or plus one that the residual asks for; None if no item changes."""
-    kept = _rays(stage.fit, stage.status)
-    twin = ((kept.directions @ kept.directions.mT).triu(1) > 1 - 2e-4).any(1)
-    idle = stage.fit.curves.real & ((kept.weights < _LEAST_WEIGHT) | twin) & (stage.status == Status.OK)[:, None]
-    if bool(idle.any()):
-        return kept._replace(weights=kept.weights * ~idle)
-    if not bool(unsure.any()):
-        return None
-    trial = _split(stage, unsure)
-    grown = _rays(trial, stage.status)
-    paid = unsure & (_BRANCH_GAIN * trial.rms < stage.fit.rms) & (grown.weights[:, -1] > _LEAST_WEIGHT)
-    if not bool(paid.any()):
-        return None
-    return blend(paid, grown, kept.with_slots(grown.weights.shape[1]))
+def _improves(longer: Estimate, short: Estimate) -> Tensor:
+    """Whether long tubes saw farther, are about as sure, and agree with the short ones."""
+    farther = ((longer.reach - short.reach) * (short.weights > 0)).sum(-1) > 0
+    gap = (longer.slopes - short.slopes).square().sum(-1) + (longer.curvatures - short.curvatures).square().sum((1, 2))
+    agree = gap < _AGREEMENT**2 * (short.variance() + longer.variance())
+    return farther & agree & (longer.variance() < _OPTIMISM * short.variance())
+
+
+def _concluded(field: Field, estimate: Estimate, fit: TubeFit, noise: Noise, status: Tensor, seed: int) -> Junction:
+    held_out, broken = misfit(field, fit, noise, seed + 7)
+    sigma = field.sigma / field.unit
+    thickness = (estimate.thickness.square() - sigma.square()).clamp(min=0).sqrt()
+    status = fail(status, broken, Status.NON_FINITE_SCORE)
+    status = fail(status, thickness > _WORST_THICKNESS * sigma, Status.NOT_CURVE_LIKE)
+    status = fail(status, (held_out > 1) | phantoms(field, fit).any(-1), Status.POOR_FIT)
+    status = fail(status, unresolved(estimate), Status.ILL_CONDITIONED)
+    status = fail(status, ~fit.converged, Status.NOT_CONVERGED)
+    estimate = estimate._replace(thickness=thickness, misfit=held_out)
+    return estimate.junction(field.origin, field.unit, field.axes, field.sigma, status, field.origin)

@@ -1,175 +1,186 @@
-"""The finite-sigma score of a curved junction, and its least-squares fit to queries in tubes along the branches.
+"""The weighted least-squares fit of a curved junction to a score's answers, and the prior that steadies it.
 
-Everything is in a `Field`'s frame, where the finest scale is 1.
+Lengths are in a `Field`'s frame, whose unit is about the width of a smoothed branch.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..geometry.curves import Curves, Grid
-from ..geometry.quadrature import gauss_legendre
+from ..geometry.curves import Curves, Jets
+from ..geometry.quadrature import legendre_at_zero
 from ..geometry.smoothness import loose_precision
-from ..junction import Status
-from ..linalg import Quadratic, gauss_newton, levenberg_marquardt
-from ..scores.query import Field
-from ..tangent.rays import finite_target
-from ..tensors import choose, chunks, items, joined, norm, uniform, unit
+from ..linalg import Factor, Quadratic, factorize, gauss_newton, levenberg_marquardt
+from ..tangent.rays import Rays
+from ..tensors import choose, joined
+from .model import NODES, TubeModel
+from .noise import Floor, Noise, weigh
+from .queries import Queries
 
-# Queries start this far behind the centre and lie this far off the axis, in units of the smoothed tube's width.
-_BEHIND, _ASIDE = 1.5, 1.0
-# How far the centre may stray where the data leave it free, as along a full line.
-_CENTER_SD = 1.0
-
-
-class Tubes(NamedTuple):
-    """Queries and their answers. As placed, M is S * stops, in order along each branch."""
-
-    y: Tensor  # (B, M, D)
-    scale: Tensor  # (B, M)
-    target: Tensor  # (B, M, D) normalised score
-    used: Tensor  # (B, M)
-    along: Tensor  # (B, M) arc length
+# Short tubes reach this far, and their curves run on for as long as the kernel feels them.
+REACH, _LENGTH = 6.0, 13.5
+# Prior sds. A branch that turns or fades much faster than this is not resolved at this sigma.
+_CENTER_SD, _CURVATURE_SD, _SLOPE_SD, _VARIANCE_SD = 2.0, 0.1, 0.15, 0.5
+# How closely the two halves of a plain curve are held to each other.
+_TIE_SD = 1e-3
+# Errors are smooth: about this many neighbouring queries of a short tube share one.
+_SHARED_ERROR = 4.0
+_ITERATIONS, _POLISHING_STEPS = 80, 3
+# A fit stops when its next step promises less than this many nats, or this share of its cost.
+_ENOUGH_NATS, _ENOUGH_SHARE = 0.01, 0.003
+# Relative to a Hessian's diagonal. The least is just enough for Cholesky to get past the gauge of the weights.
+LEAST_DAMPING, _MOST_DAMPING = 2e-13, 1e-2
+_NO_FLOOR = Floor()
 
 
 class TubeFit(NamedTuple):
     curves: Curves
-    variance: Tensor  # (B,) squared thickness; a score that is sharper than it should be makes it negative
-    rms: Tensor  # (B,) of the residual's length, over the queries
+    variance: Tensor  # (B,) squared width less one
+    plain: Tensor  # (B,) the first two branches are one smooth curve, whose centre may not slide from the origin
     converged: Tensor  # (B,)
+
+    @classmethod
+    def arcs(cls, center: Tensor, jets: Jets) -> "TubeFit":
+        curves = Curves.arcs(center, jets, torch.full_like(jets.weights, _LENGTH))
+        never = torch.zeros_like(center[:, 0], dtype=torch.bool)
+        return cls(curves, never.to(center), never, ~never)
+
+    @classmethod
+    def straight(cls, rays: Rays) -> "TubeFit":
+        v, w = rays.directions, rays.weights
+        return cls.arcs(rays.center, Jets(v, w, torch.zeros_like(w), torch.zeros_like(v)))
 
     @property
     def width(self) -> Tensor:
-        """(B, 1) sd of the smoothed tube."""
-        return (1 + self.variance.clamp(0, 16)).sqrt()[:, None]
+        """(B,) sd of the smoothed tube; the frame's unit is never off by more than a factor of two."""
+        return (1 + self.variance).clamp(1 / 4, 4).sqrt()
 
     def vector(self) -> Tensor:
         return torch.cat([self.curves.vector(), self.variance[:, None]], 1)
+
+    def with_vector(self, vector: Tensor) -> "TubeFit":
+        return self._replace(curves=self.curves.with_vector(vector[:, :-1]), variance=vector[:, -1])
+
+    def with_terms(self, terms: int) -> "TubeFit":
+        return self._replace(curves=self.curves.with_terms(terms, terms))
 
     def where(self, mask: Tensor, other: "TubeFit") -> "TubeFit":
         rest = (choose(mask, a, b) for a, b in zip(self[1:], other[1:], strict=True))
         return TubeFit(self.curves.where(mask, other.curves), *rest)
 
+    def residual(self, queries: Queries, nodes: int = NODES) -> Tensor:
+        """(B, M, D) model less target; zero where unused."""
+        return TubeModel(self.curves, queries, nodes).residual(self.vector())
 
-def place_tubes(
-    field: Field, fit: TubeFit, reach: Tensor, stops: int, status: Tensor, seed: int, scale: Tensor | None = None
-) -> tuple[Tubes, Tensor]:
-    """Ask the score at `stops` places on each branch up to `reach` (B, S), on alternate sides. Updates the status."""
-    scale = torch.ones_like(fit.rms) if scale is None else scale
-    width = (fit.width.square() + scale[:, None].square() - 1).sqrt()[..., None]
-    t = torch.linspace(0, 1, stops, dtype=reach.dtype, device=reach.device)
-    spine, grid = fit.curves.with_length(reach), Grid.at(t)
-    tangents = spine.tangents(grid)
-    # The grid covers the branch; the first few stops are then drawn back behind the centre.
-    back = _BEHIND * width * (1 - t * reach[..., None] / (2 * _BEHIND * width)).clamp(min=0)
-    draws = uniform((reach.shape[1], (stops + 1) // 2, 1, field.dim), seed, reach) - 0.5
-    aside = torch.cat([draws, -draws], 2).flatten(1, 2)[:, :stops]
-    aside = unit(aside - (aside * tangents).sum(-1, keepdim=True) * tangents) * _ASIDE * width[..., None]
-    y = (spine.positions(grid) - back[..., None] * tangents + aside).flatten(1, 2).nan_to_num(0, 0, 0)
-    used = fit.curves.real.repeat_interleave(stops, 1) & (status <= Status.FULL_LINE)[:, None]
-    y = y * used[..., None]
-    target, status = finite_target(field(y, scale), status)
-    used = used & (status <= Status.FULL_LINE)[:, None]
-    return Tubes(y, scale[:, None].expand_as(used), target, used, (t * reach[..., None] - back).flatten(1)), status
+    def precision(self) -> Tensor:
+        """(B, P) of a zero-mean prior that keeps the jets plausible, and holds what the data leave free."""
+        curves = self.curves
+        turn, density = (x.clone() for x in loose_precision(curves))
+        # Term 1 is half the change along the whole branch.
+        turn.view_as(curves.turn)[:, :, 1] = (_CURVATURE_SD * curves.length[..., None] / 2) ** -2
+        density.view_as(curves.density)[:, :, 1] = (_SLOPE_SD * curves.length / 2) ** -2
+        center, variance = (
+            torch.full_like(curves.center, _CENTER_SD**-2),
+            torch.full_like(turn[:, :1], _VARIANCE_SD**-2),
+        )
+        return torch.cat([center, turn, density, variance], 1)
 
+    def prior_cost(self) -> Tensor:
+        """(B,) in nats, without the mean of each log density, which is partly a gauge."""
+        curves, shapes = self.curves, self.curves.density.clone()
+        shapes[:, :, 0] = 0
+        vector = torch.cat([curves.center, curves.turn.flatten(1), shapes.flatten(1), self.variance[:, None]], 1)
+        return 0.5 * (self.precision() * vector.square()).sum(-1)
 
-class TubeModel:
-    """Residuals and closed-form Jacobians for curves of one shape and length; the last unknown is the variance."""
+    def ties(self) -> Tensor:
+        """(B, R, P) rows that the prior holds near zero on a plain curve; they are zero for other items.
 
-    def __init__(self, curves: Curves, tubes: Tubes) -> None:
-        self.curves, self.tubes = curves, tubes
-        # Gauss nodes under one sigma apart integrate the kernel to about 1e-10.
-        nodes = 8 * math.ceil(float((curves.length * curves.real).nan_to_num(0).max()) * 1.5 / 8 + 0.5)
-        t, self.dt = gauss_legendre(min(nodes, 256), curves.length)
-        self.grid = Grid.at(t)
-
-    def misfit(self, vector: Tensor) -> Tensor:
-        """(B, M, D) model less target."""
-        return torch.cat([self._evaluate(vector, i)[0] for i in self._parts()])
-
-    def expand(self, vector: Tensor, outlier: Tensor | None = None, ripple: bool = False) -> Quadratic:
-        """Least squares, or with `outlier` (B,) a Cauchy loss of that scale.
-
-        `ripple` appends one more unknown for each node: a change of its log mass, at zero.
+        The frames of a plain curve's branches are each other's negatives. So both series agree in value at the centre,
+        and are opposite in slope.
         """
-        return joined([self._expand(vector, i, outlier, ripple) for i in self._parts()])
+        curves, pad = self.curves, torch.nn.functional.pad
+        slots, dim = curves.frames.shape[1:3]
+        first, second = torch.eye(2, slots, dtype=curves.length.dtype, device=curves.length.device)
+        per_slot = [(first - second).expand_as(curves.length), (first + second) * _LENGTH / curves.length]
 
-    def _parts(self) -> list[slice]:
-        batch, queries = self.tubes.used.shape
-        return list(chunks(batch, queries * len(self.dt) * self.curves.turn[0].numel() // 2, self.dt.device))
+        def smooth_across(terms: int, components: int) -> Tensor:
+            rows = torch.stack(per_slot, 1)[..., None] * torch.stack(legendre_at_zero(terms, first))[:, None]
+            identity = torch.eye(components, dtype=rows.dtype, device=rows.device)
+            return (rows.flatten(2)[:, :, None, :, None] * identity[:, None]).flatten(3).flatten(1, 2)
 
-    def _evaluate(self, vector: Tensor, i: slice) -> tuple[Tensor, Curves, Tensor, Tensor, Tensor, Tensor, Tensor]:
-        curves, tubes = self.curves[i].with_vector(vector[i, :-1]), items(self.tubes, i)
-        nodes = curves.positions(self.grid).flatten(1, 2)
-        log_mass = (curves.log_density(self.grid) + (curves.length[..., None] * self.dt).log()).flatten(1)
-        variance = (tubes.scale.square() + vector[i, -1:].clamp(min=-0.8))[..., None]
-        half_gap = 0.5 * torch.cdist(tubes.y, nodes, compute_mode="use_mm_for_euclid_dist").square()
-        logits = log_mass[:, None] - half_gap / variance
-        # Subnormal shares would slow every product that follows.
-        logits = logits - logits.amax(-1, keepdim=True)
-        p = logits.clamp(min=-80).softmax(-1) * (logits > -80)
-        mean = p @ nodes
-        misfit = (tubes.scale[..., None] * (mean - tubes.y) / variance - tubes.target) * tubes.used[..., None]
-        return misfit, curves, nodes, p, mean, half_gap, variance
-
-    def _expand(self, vector: Tensor, i: slice, outlier: Tensor | None, ripple: bool) -> Quadratic:
-        misfit, curves, nodes, p, mean, half_gap, variance = self._evaluate(vector, i)
-        tubes, (slots, dim) = items(self.tubes, i), curves.frames.shape[1:3]
-        # d mean = E[d node + (node - mean) d log p], over the posterior p on the nodes.
-        lever = (nodes.mT[:, None] - mean[..., None]).mul_(p[:, :, None])  # (B, M, D, S * n)
-        identity = torch.eye(dim, dtype=p.dtype, device=p.device)
-        by_center = identity - (lever.flatten(1, 2) @ nodes).unflatten(1, (-1, dim)) / variance[..., None]
-        by_variance = ((lever * half_gap[:, :, None]).sum(-1) / variance - mean + tubes.y) / variance
-        lever = lever.unflatten(-1, (slots, -1))
-        by_density = (lever @ self.grid.basis[:, : curves.density.shape[2]]).flatten(3)
-        motion = curves.position_jacobian(self.grid)  # (B, S, n, D, Q)
-        own = (nodes.unflatten(1, (slots, -1))[..., None] * motion).sum(3)
-        approach = (tubes.y[:, None] @ motion.transpose(2, 3).flatten(3)).unflatten(-1, own.shape[2:]) - own[:, :, None]
-        carried = (p.unflatten(-1, (slots, -1)).transpose(1, 2) @ motion.flatten(3)).unflatten(-1, (dim, -1))
-        by_turn = torch.addcdiv(carried, lever.permute(0, 3, 1, 2, 4) @ approach, variance[:, None, ..., None])
-        columns = [by_center, by_turn.permute(0, 2, 3, 1, 4).flatten(3), by_density, by_variance[..., None]]
-        if ripple:
-            columns.append(lever.flatten(3))
-        gain, squared = tubes.used * tubes.scale / variance[..., 0], misfit.square().sum(-1)
-        if outlier is not None:
-            softened = squared / outlier[i, None].square()
-            damping = (1 + softened).rsqrt()
-            gain, misfit, squared = (
-                gain * damping,
-                misfit * damping[..., None],
-                softened.log1p() * outlier[i, None] ** 2,
-            )
-        model = gauss_newton(misfit.flatten(1), torch.cat(columns, -1).mul_(gain[..., None, None]).flatten(1, 2))
-        return model._replace(cost=0.5 * squared.sum(-1))
+        turn, density = smooth_across(curves.turn.shape[2], dim - 1), smooth_across(curves.density.shape[2], 1)
+        rows = [
+            pad(curves.frames[:, 0, :1], (0, turn.shape[2] + density.shape[2] + 1)),
+            pad(turn, (dim, density.shape[2] + 1)),
+            pad(density, (dim + turn.shape[2], 1)),
+        ]
+        return torch.cat(rows, 1) * (self.plain.to(turn) / _TIE_SD)[:, None, None]
 
 
-def loose_prior(fit: TubeFit) -> tuple[Tensor, Tensor]:
-    """Mean and precision (B, P) of a prior that only holds what the data leave free."""
-    curves = fit.curves
-    mean = torch.nn.functional.pad(curves.center, (0, fit.vector().shape[1] - curves.center.shape[1]))
-    parts = [*loose_precision(curves), torch.ones_like(mean[:, :1])]
-    return mean, torch.cat([torch.full_like(curves.center, _CENTER_SD**-2), *parts], 1)
+def with_prior(model: Quadratic, vector: Tensor, precision: Tensor, ties: Tensor) -> Quadratic:
+    """`model` at `vector` (B, P), plus the prior of a `TubeFit`."""
+    pull, slack = precision * vector, ties @ vector[..., None]
+    hessian = model.hessian.baddbmm(ties.mT, ties)
+    hessian.diagonal(0, 1, 2).add_(precision)
+    cost = model.cost + 0.5 * ((pull * vector).sum(-1) + slack.square().sum((1, 2)))
+    return Quadratic(cost, model.gradient + pull + (slack.mT @ ties)[:, 0], hessian)
 
 
-def jet_readouts(curves: Curves) -> tuple[Tensor, Tensor]:
-    """Of the slopes and of the curvatures, from a `TubeFit`'s vector."""
-    dim, turn, density = curves.center.shape[1], curves.turn[0].numel(), curves.density[0].numel()
-    return curves.slope_readout(dim + turn, 1), curves.curvature_readout(dim, density + 1)
+def fit_tubes(
+    start: TubeFit, queries: Queries, weight: Tensor, nodes: int = NODES, iterations: int = _ITERATIONS
+) -> TubeFit:
+    """Levenberg-Marquardt over centre, directions, weights, all jets and width, for queries of `weight` (B, M)."""
+    model, precision, ties = TubeModel(start.curves, queries, nodes), start.precision(), start.ties()
 
+    def expand(vector: Tensor, i: slice | Tensor = slice(None)) -> Quadratic:
+        return with_prior(model[i].expand(vector, weight[i]), vector, precision[i], ties[i])
 
-def fit_tubes(start: TubeFit, tubes: Tubes, noise: Tensor, *, robust: bool = False, rtol: float = 1e-3) -> TubeFit:
-    """Levenberg-Marquardt over centre, directions, weights, all jets and thickness; `noise` (B,) weighs the prior."""
-    model, (mean, precision) = TubeModel(start.curves, tubes), loose_prior(start)
-    precision, outlier = precision * noise[:, None].square(), 3 * noise if robust else None
+    # The surer the data, the nearer the start must be, and the less the steps need damping.
+    damping = (1 / (weight * queries.used).amax(-1)).clamp(LEAST_DAMPING, _MOST_DAMPING)
     best = levenberg_marquardt(
-        lambda x: model.expand(x, outlier).penalized(x - mean, precision),
+        expand,
         start.vector(),
-        iterations=40,
-        rtol=rtol,
-        atol=1e-24,
-        damping=noise.square().clamp(1e-12, 1e-2),
+        iterations=iterations,
+        rtol=_ENOUGH_SHARE,
+        atol=_ENOUGH_NATS,
+        damping=damping,
+        expand_some=expand,
     )
-    rms = norm(model.misfit(best.point).flatten(1)) / tubes.used.sum(-1).clamp(min=1).sqrt()
-    return TubeFit(start.curves.with_vector(best.point[:, :-1]), best.point[:, -1], rms, best.converged)
+    return start.with_vector(best.point)._replace(converged=best.converged)
+
+
+def polish(start: TubeFit, queries: Queries, weight: Tensor) -> tuple[TubeFit, Factor]:
+    """Gauss-Newton steps that share one Jacobian, and its Hessian: for a start that is nearly right, with no ties."""
+    model, precision, vectors, factors = TubeModel(start.curves, queries), start.precision(), [], []
+    for i in model.jacobian_parts():
+        part, vector = model[i], start.vector()[i]
+        residual, jacobian = part.linearize(vector, weight[i])
+        hessian = gauss_newton(residual, jacobian).hessian
+        hessian.diagonal(0, 1, 2).add_(precision[i])
+        factor = factorize(hessian, LEAST_DAMPING)
+        for step in range(_POLISHING_STEPS):
+            if step:
+                residual = (part.residual(vector).mT * weight[i, None].sqrt()).flatten(1)
+            gradient = (residual[:, None] @ jacobian)[:, 0] + precision[i] * vector
+            vector = vector - factor.solve(gradient[..., None])[..., 0]
+        vectors.append(vector)
+        factors.append(factor)
+    return start.with_vector(torch.cat(vectors)), joined(factors)
+
+
+def weights(noise: Noise, queries: Queries, residual: Tensor) -> Tensor:
+    """(B, M) for a fit on short tubes."""
+    return 1 / (_SHARED_ERROR * noise.cautious().variance(queries, residual))
+
+
+def fit_with_noise(
+    fit: TubeFit, queries: Queries, noise: Noise, rounds: int, floor: Floor = _NO_FLOOR, iterations: int = _ITERATIONS
+) -> tuple[TubeFit, Noise]:
+    """Fit the junction and its noise in turn."""
+    residual = fit.residual(queries)
+    for _ in range(rounds):
+        fit = fit_tubes(fit, queries, weights(noise, queries, residual), iterations=iterations)
+        residual = fit.residual(queries)
+        noise = weigh(residual, queries, noise.middle, floor)
+    return fit, noise

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,34 @@ from .query import as_query
 # Eight nodes in every two sigma integrate a Gaussian to about 1e-12.
 _PANEL_NODES, _PANEL_SIGMAS = 8, 2.0
 _MOST_PANELS = 2**14
+# Nodes whose log weights all lie this far below another's change no digit of the score.
+_NEGLIGIBLE = 45.0
+
+
+class _Rule(NamedTuple):
+    """Nodes in order of arc length, so that those near the centre come first."""
+
+    nodes: Tensor  # (B, N, D)
+    keys: Tensor  # (B, D + 2, N) the node, -|node|^2 / 2 and its log mass
+    clearance: Tensor  # (N,) no node from this one on is nearer to the centre
+    first_radius: Tensor  # () of the farthest of the branches' first nodes
+    headroom: Tensor  # () the most by which a log mass exceeds that of its junction's heaviest first node
+
+    @classmethod
+    def of(cls, nodes: Tensor, log_mass: Tensor, branches: int) -> "_Rule":
+        squares = nodes.square().sum(-1, keepdim=True)
+        keys = torch.cat([nodes, -0.5 * squares, log_mass], -1).mT.contiguous()
+        radius, mass = squares.detach()[..., 0].sqrt(), log_mass.detach()
+        clearance = radius.amin(0).flip(0).cummin(0).values.flip(0)
+        return cls(
+            nodes, keys, clearance, radius[:, :branches].max(), (mass.amax(1) - mass[:, :branches].amax(1)).max()
+        )
+
+    def felt(self, y: Tensor, variance: Tensor) -> int:
+        """How many of the first nodes matter to the queries y (B, M, D): the rest are outweighed by a first node."""
+        radius = y.norm(dim=-1, keepdim=True)
+        horizon = radius + ((radius + self.first_radius).square() + 2 * variance * (_NEGLIGIBLE + self.headroom)).sqrt()
+        return int((~(self.clearance > horizon.max())).sum())
 
 
 class PopulationScore:
@@ -26,7 +54,7 @@ class PopulationScore:
         self, center: Tensor, branches: Callable[[Tensor], tuple[Tensor, Tensor]], length: float, thickness: float = 0.0
     ) -> None:
         self.center, self.branches, self.length, self.thickness = center, branches, length, thickness
-        self._rules: dict[int, tuple[Tensor, Tensor]] = {}
+        self._rules: dict[int, _Rule] = {}
 
     def __call__(self, x: Any, sigma: Any) -> Tensor:
         x, sigma = as_query(x, sigma, self.center.shape[-1])
@@ -35,15 +63,17 @@ class PopulationScore:
             raise ValueError(f"x must start with the batch shape {tuple(batch)}, got {tuple(x.shape)}")
         variance = (sigma.square() + self.thickness**2).reshape(batch.numel(), -1, 1)
         y = x.double().reshape(batch.numel(), -1, dim) - self.center.reshape(-1, 1, dim)
-        nodes, keys = self._rule(variance.min().sqrt().item())
+        rule = self._rule(variance.min().sqrt().item())
+        felt = rule.felt(y.detach(), variance.detach())
+        nodes, keys = rule.nodes[:, :felt], rule.keys[:, :, :felt]
         queries = torch.cat([y / variance, 1 / variance, torch.ones_like(variance)], -1)
         means = [
-            torch.cat([_mean(queries[i, m], keys[i], nodes[i]) for m in chunks(y.shape[1], keys.shape[2], y.device)], 1)
-            for i in chunks(len(y), y.shape[1] * keys.shape[2], y.device)
+            torch.cat([_mean(queries[i, m], keys[i], nodes[i]) for m in chunks(y.shape[1], felt, y.device)], 1)
+            for i in chunks(len(y), y.shape[1] * felt, y.device)
         ]
         return ((torch.cat(means) - y) / variance).reshape(x.shape).to(x)
 
-    def _rule(self, sigma: float) -> tuple[Tensor, Tensor]:
+    def _rule(self, sigma: float) -> _Rule:
         panels = 2 ** math.ceil(math.log2(max(8, self.length / (_PANEL_SIGMAS * sigma))))
         if panels > _MOST_PANELS:
             least = self.length / (_PANEL_SIGMAS * _MOST_PANELS)
@@ -51,15 +81,14 @@ class PopulationScore:
         if panels not in self._rules:
             t, dt = gauss_legendre(_PANEL_NODES, self.center.double(), panels)
             offsets, log_density = self.branches(t * self.length)
-            nodes = offsets.reshape(self.center.shape[:-1].numel(), -1, offsets.shape[-1])
-            log_mass = (log_density + dt.log()).reshape(len(nodes), -1, 1).clamp(min=-1e30)
-            keys = torch.cat([nodes, -0.5 * nodes.square().sum(-1, keepdim=True), log_mass], -1)
-            self._rules[panels] = nodes, keys.mT.contiguous()
+            nodes = offsets.transpose(-3, -2).reshape(self.center.shape[:-1].numel(), -1, offsets.shape[-1])
+            log_mass = (log_density + dt.log()).mT.reshape(len(nodes), -1, 1).clamp(min=-1e30)
+            self._rules[panels] = _Rule.of(nodes, log_mass, offsets.shape[-3])
         return self._rules[panels]
 
 
 def _mean(queries: Tensor, keys: Tensor, nodes: Tensor) -> Tensor:
     logits = queries @ keys
     # The clamp keeps exp out of its slow subnormal range.
-    weights = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=-100).exp()
+    weights = logits.sub_(logits.detach().amax(-1, keepdim=True)).clamp(min=-100).exp_()
     return weights @ nodes / weights.sum(-1, keepdim=True)

@@ -33,14 +33,17 @@ def as_query(x: Any, sigma: Any, dim: int | None) -> tuple[Tensor, Tensor]:
 class Field:
     """A score as the solvers see it: a flat batch, in float64, in a frame of their choosing.
 
-    A position y of the frame is the point origin + unit * (y @ axes).
+    A position y of the frame is the point origin + unit * (y @ axes). At scale s, the score is asked at
+    sigma^2 + (s^2 - 1) unit^2. So data of thickness tau, seen with unit^2 = sigma^2 + tau^2, look thin at every scale.
     """
 
     score: Score
-    like: Tensor  # (*batch, D): the shape and dtype that the score expects
+    like: Tensor  # (*batch, D) the N centres, in the shape and dtype that the score expects
+    sigmas: Tensor  # (N,) the finest scale of each of those centres
     origin: Tensor  # (B, D)
     unit: Tensor  # (B,)
     axes: Tensor | None = None  # (B, K, D) orthonormal rows, or None for all of space
+    members: Tensor | None = None  # (B,) which of the N centres are in this batch, or None for all
     autograd: bool = True  # the caller's grad mode, which a score that differentiates an energy needs
 
     @classmethod
@@ -48,22 +51,43 @@ class Field:
         """The frame whose origin is `center` and whose unit is sigma, snapped to what the score offers."""
         if not callable(score):
             raise ValueError(f"score must be a callable score(x, sigma), got {type(score).__name__}")
-        field = cls(score, center, center.reshape(-1, center.shape[-1]).double(), sigma.reshape(-1).double())
+        sigma, snap = sigma.reshape(-1).double(), getattr(score, "snap", None)
         # A sigma above the score's range is left for the score to refuse.
-        return replace(field, unit=field.unit * field.offered(1.0).clamp(min=1), autograd=torch.is_grad_enabled())
+        sigma = sigma if snap is None else snap(sigma).maximum(sigma)
+        origin = center.reshape(-1, center.shape[-1]).double()
+        return cls(score, center, sigma, origin, sigma, autograd=torch.is_grad_enabled())
 
     @property
     def dim(self) -> int:
         return self.origin.shape[1] if self.axes is None else self.axes.shape[1]
 
+    @property
+    def sigma(self) -> Tensor:
+        """(B,) the finest scale that may be queried, in the data's units."""
+        return self.sigmas if self.members is None else self.sigmas[self.members]
+
+    def __getitem__(self, index: Tensor) -> "Field":
+        """The items at `index`, which are distinct and ascending."""
+        if len(index) == len(self.unit):
+            return self
+        axes, members = None if self.axes is None else self.axes[index], self.members
+        members = index if members is None else members[index]
+        return replace(self, origin=self.origin[index], unit=self.unit[index], axes=axes, members=members)
+
     def offered(self, scale: float) -> Tensor:
         """The scale (B,) nearest above `scale` that the score offers, in the frame's unit."""
-        snap = getattr(self.score, "snap", None)
-        return torch.full_like(self.unit, scale) if snap is None else snap(self.unit * scale) / self.unit
+        snap, wanted = getattr(self.score, "snap", None), torch.full_like(self.unit, scale)
+        if snap is None:
+            return wanted
+        return (1 + (snap(self._sigma_at(wanted)).square() - self.sigma.square()) / self.unit.square()).sqrt()
 
     def moved(self, y: Tensor) -> "Field":
         """The same frame with its origin at y (B, K)."""
         return replace(self, origin=self.point(y))
+
+    def widened(self, factor: Tensor) -> "Field":
+        """The same frame with a unit that is `factor` (B,) times as long."""
+        return replace(self, unit=self.unit * factor)
 
     def vectors(self, y: Tensor) -> Tensor:
         """Vectors (B, M, K) of the frame, along the data's own axes."""
@@ -73,16 +97,34 @@ class Field:
         """The position y (B, K) in the data's own coordinates."""
         return self.origin + self.unit[:, None] * self.vectors(y[:, None])[:, 0]
 
+    def position(self, x: Tensor) -> Tensor:
+        """The position (B, K) in the frame that is nearest to the data's point x (B, D)."""
+        y = (x - self.origin) / self.unit[:, None]
+        return y if self.axes is None else (self.axes @ y[..., None])[..., 0]
+
     def __call__(self, y: Tensor, scale: Tensor | None = None) -> Tensor:
-        """The normalised score sigma * score at y (B, M, K), where sigma = scale (B,) * unit."""
-        batch = self.like.shape[:-1]
-        sigma = (self.unit if scale is None else self.unit * scale)[:, None, None]
+        """The normalised score, scale * unit * score, at y (B, M, K) and `scale` (B,), which is 1 by default."""
         x = torch.addcmul(self.origin[:, None], self.unit[:, None, None], self.vectors(y))
-        x = x.to(self.like.dtype).reshape(*batch, *x.shape[1:])
-        with torch.set_grad_enabled(self.autograd):
-            value = self.score(x, sigma.to(x.dtype).reshape(*batch, 1, 1))
-        if not isinstance(value, Tensor) or value.shape != x.shape:
-            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            raise ValueError(f"score must return a tensor of its input's shape {tuple(x.shape)}, got {got}")
-        value = sigma * value.to(x.device).reshape(len(sigma), *x.shape[-2:])
+        sigma, length = (self.sigma, self.unit) if scale is None else (self._sigma_at(scale), self.unit * scale)
+        if self.members is None:
+            value = self._ask(x, sigma)
+        else:
+            # A score may hold a model for each centre, so it always gets the whole batch.
+            resting = self.like.reshape(-1, 1, x.shape[2]).double().expand(-1, x.shape[1], -1)
+            whole = resting.index_copy(0, self.members, x), self.sigmas.index_copy(0, self.members, sigma)
+            value = self._ask(*whole)[self.members]
+        value = length[:, None, None] * value
         return value if self.axes is None else value @ self.axes.mT
+
+    def _sigma_at(self, scale: Tensor) -> Tensor:
+        return (self.sigma.square() + (scale.square() - 1) * self.unit.square()).sqrt()
+
+    def _ask(self, x: Tensor, sigma: Tensor) -> Tensor:
+        batch = self.like.shape[:-1]
+        shaped = x.to(self.like.dtype).reshape(*batch, *x.shape[1:])
+        with torch.set_grad_enabled(self.autograd):
+            value = self.score(shaped, sigma.to(shaped.dtype).reshape(*batch, 1, 1))
+        if not isinstance(value, Tensor) or value.shape != shaped.shape:
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"score must return a tensor of its input's shape {tuple(shaped.shape)}, got {got}")
+        return value.to(x.device).reshape(x.shape)

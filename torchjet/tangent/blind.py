@@ -8,18 +8,25 @@ from torch import Tensor
 
 from ..checks import as_center, as_sigma
 from ..junction import Junction, Status, fail
+from ..linalg import leading_rows
 from ..scores.query import Field, Score
-from ..tensors import blend, chunks, gaussian, norm, unit
+from ..tensors import blend, gaussian, norm, take, unit
 from .rays import Rays, finite_target, polish_rays
 
-# Radii of the sphere, in sigma; the second serves branches that end before the first.
-_RADII = (7.0, 4.0)
-_STARTS_PER_DIMENSION, _MOST_STARTS = 24, 256
-_STEPS = 40
-_SETTLED = 0.02
-# Settled points closer than this, in sigma, are one branch.
-_MERGE = 1.0
-_PLAIN_DIMENSIONS = 8
+# Radii of the sphere, in widths of the smoothed tube. The inner one serves branches that end or fork early.
+OUTER_RADIUS, INNER_RADIUS = 6.5, 3.2
+# Data this many sigma wide are a blob rather than a curve.
+WIDEST = 4.0
+_WIDTH_PROBES = 6
+# Starts come in rounds until there are this many for each branch found, which misses a typical one once in e^16.
+_ROUND, _STARTS_PER_BRANCH, _MOST_ROUNDS = 24, 16, 16
+_STEPS = 8
+# Points closer than `_SAME` have met, or stopped; resting points closer than `_MERGE` are on one branch.
+_SAME, _MERGE = 0.1, 1.0
+# Curves gather the starts in a few places, while a sheet leaves them spread: at least this share must meet another.
+_LEAST_GATHERED = 0.25
+# Above this dimension a random start is all but normal to every branch, so starts are drawn in the branches' span.
+_PLAIN_DIMENSIONS, _SPAN = 24, 24
 
 
 def blind_rays(score: Score, center: Any, sigma: Any, *, seed: int = 0) -> Junction:
@@ -31,46 +38,134 @@ def blind_rays(score: Score, center: Any, sigma: Any, *, seed: int = 0) -> Junct
 
 def find_ridges(field: Field, seed: int) -> Rays:
     """Chords from the denoised centre to the branches, with equal weights."""
-    origin = field.unit.new_zeros(len(field.unit), 1, field.dim)
-    step, status = finite_target(field(origin), torch.zeros_like(field.unit, dtype=torch.long))
-    far = norm(step[:, 0]) > _RADII[0] + math.sqrt(field.dim)
-    status = fail(status, far, Status.TOO_FEW_POINTS)
-    center = step * ~far[:, None, None]
-    rays = _cross_sphere(field, center, status, _RADII[0], seed)
-    retry = rays.status == Status.NOT_CURVE_LIKE
+    anchored, status = anchor(field, seed)
+    center = (anchored.origin - field.origin) / field.unit[:, None]
+    return outermost_ridges(anchored, status, seed)._replace(center=center)
+
+
+def anchor(field: Field, seed: int) -> tuple[Field, Tensor]:
+    """The frame whose origin is the denoised centre and whose unit is the smoothed tube's width, and a status.
+
+    Across a tube of width w, a denoising step covers the share 1 / w^2 of the way, so two steps in a row give w.
+    """
+    y = _in_pairs(unit(gaussian((_WIDTH_PROBES // 2, field.dim), seed, field.unit))) * OUTER_RADIUS
+    y = torch.cat([0 * y[:1], y]).expand(len(field.unit), -1, -1)
+    first, status = finite_target(field(y), torch.zeros_like(field.unit, dtype=torch.long))
+    second, status = finite_target(field(y + first), status)
+    left = (first * second).sum(-1) / first.square().sum(-1)
+    # A first step that ends between two branches overstates the width, so the lower middle value is taken.
+    covered = 1 - left[:, 1:].sort(-1).values[:, _WIDTH_PROBES // 2 - 1]
+    status = fail(status, ~(covered > WIDEST**-2), Status.NOT_CURVE_LIKE)
+    width = covered.where(status == Status.OK, 1).clamp(max=1).rsqrt()
+    step = first[:, 0] * width[:, None].square()
+    status = fail(status, norm(step) / width > OUTER_RADIUS + math.sqrt(field.dim), Status.TOO_FEW_POINTS)
+    return field.moved(step * (status == Status.OK)[:, None]).widened(width), status
+
+
+def outermost_ridges(field: Field, status: Tensor, seed: int) -> Rays:
+    """The ridges that cross the outer sphere about the origin, or where there are none, the inner one."""
+    rays = cross_sphere(field, status, OUTER_RADIUS, seed)
+    retry = (rays.status == Status.NOT_CURVE_LIKE) & (status == Status.OK)
     if bool(retry.any()):
-        rays = blend(retry, _cross_sphere(field, center, status, _RADII[1], seed), rays)
+        inner = cross_sphere(field, status, INNER_RADIUS, seed)
+        slots = max(rays.weights.shape[1], inner.weights.shape[1])
+        rays = blend(retry, inner.with_slots(slots), rays.with_slots(slots))
     return rays.strongest_first()
 
 
-def _cross_sphere(field: Field, center: Tensor, status: Tensor, radius: float, seed: int) -> Rays:
-    count = min(_MOST_STARTS, _STARTS_PER_DIMENSION * field.dim)
-    y = radius * unit(gaussian((count, field.dim), seed, center)).expand(len(center), -1, -1)
+def cross_sphere(field: Field, status: Tensor, radius: float, seed: int) -> Rays:
+    """Rays of equal weight from the origin to where ridges of the density cross the sphere of this radius."""
+    span = None
     if field.dim > _PLAIN_DIMENSIONS:
-        # Random points of a wide sphere are all but normal to every branch. Their denoised copies show the span.
-        seen = (y + field(center + y)).nan_to_num(0, 0, 0)
-        _, sizes, axes = torch.linalg.svd(seen - seen.mean(1, keepdim=True), full_matrices=False)
-        y = radius * unit(gaussian((count, sizes.shape[1]), seed + 1, center) @ (sizes[..., None] ** 0.25 * axes))
-    for _ in range(_STEPS):
-        step, status = finite_target(field(center + y), status)
-        moved, y = y, radius * unit(y + step)
-        settled = norm(y - moved) < _SETTLED
-        if bool((settled | (status != Status.OK)[:, None]).all()):
+        y = radius * unit(gaussian((2 * _SPAN, field.dim), seed, field.unit)).expand(len(status), -1, -1)
+        step, status = finite_target(field(y), status)
+        span = _span(y + step, seed)
+    ridges, found = field.unit.new_zeros(len(status), 0, field.dim), status.new_zeros(len(status), 0, dtype=torch.bool)
+    searching = status == Status.OK
+    for turn in range(_MOST_ROUNDS):
+        starts = radius * _starts(field, span, turn, seed)
+        y, resting, gathered, status = _settle(field, starts, searching, ridges, found, status)
+        if turn == 0:
+            status = fail(status, gathered < _LEAST_GATHERED * _ROUND, Status.NOT_CURVE_LIKE)
+        ridges, found = _packed(torch.cat([ridges, y], 1), torch.cat([found, resting], 1))
+        found = found & ~_meets_earlier(ridges, found, _MERGE)
+        searching = searching & (status == Status.OK) & (_STARTS_PER_BRANCH * found.sum(-1) > (turn + 1) * _ROUND)
+        if not bool(searching.any()):
             break
-    halfway, status = finite_target(field(center + 0.5 * y), status)
-    # A branch carries on to the sphere and back toward the centre; a curve that only passes by does not.
-    on_branch = (norm(step) < 1.0) & (norm(halfway) < 1.5)
-    leads, gathered = (
-        torch.cat(x)
-        for x in zip(*(_merge(y[i], on_branch[i], settled[i]) for i in chunks(len(y), count**2, y.device)), strict=True)
-    )
-    # On a sheet or in a blob the points stay spread out.
-    status = fail(status, 2 * gathered <= on_branch.sum(-1), Status.NOT_CURVE_LIKE)
-    return Rays(center[:, 0], y / radius, (leads & (status == Status.OK)[:, None]).to(y.dtype), status)
+    ridges, found = _packed(ridges, found)
+    halfway, status = finite_target(field(0.5 * ridges), status)
+    # A branch leads back toward the centre; a curve that only passes by does not.
+    found = found & (norm(halfway) < 1.5 * _MERGE) & (status == Status.OK)[:, None]
+    return Rays(0 * ridges[:, 0], ridges / radius, found.to(ridges), status).strongest_first()
 
 
-def _merge(y: Tensor, on_branch: Tensor, settled: Tensor) -> tuple[Tensor, Tensor]:
-    """The first settled point of each group, and how many points sit tight around those."""
-    gap, good = torch.cdist(y, y), on_branch & settled
-    leads = good & ~((gap < _MERGE) & good[:, None]).tril(-1).any(-1)
-    return leads, (on_branch & ((gap < 0.3 * _MERGE) & leads[:, None]).any(-1)).sum(-1)
+def _span(denoised: Tensor, seed: int) -> Tensor:
+    """Rows (B, _SPAN, D) whose random sums cover the span of the points, and favour its main axes a little."""
+    offsets = denoised - denoised.mean(1, keepdim=True)
+    axes = leading_rows(offsets + 1e-9 * gaussian(offsets.shape[1:], seed + 1, offsets), _SPAN)
+    return norm(axes @ offsets.mT)[..., None].sqrt() * axes
+
+
+def _starts(field: Field, span: Tensor | None, turn: int, seed: int) -> Tensor:
+    """Unit vectors (B, _ROUND, D), other ones at each turn."""
+    if field.dim == 2:
+        golden = (math.sqrt(5) - 1) / 2
+        angle = (torch.arange(_ROUND, device=field.unit.device).to(field.unit) + golden * (turn + seed)) / _ROUND
+        starts = torch.stack([(math.tau * angle).cos(), (math.tau * angle).sin()], -1)
+    else:
+        shape = (_ROUND // 2, field.dim if span is None else _SPAN)
+        starts = _in_pairs(gaussian(shape, seed * _MOST_ROUNDS + turn + 1, field.unit))
+    return unit(starts if span is None else starts @ span).expand(len(field.unit), -1, -1)
+
+
+def _settle(
+    field: Field, y: Tensor, searching: Tensor, ridges: Tensor, found: Tensor, status: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Denoise points y (B, n, D) on their sphere, asking only about those that still move and have met no other.
+
+    Returns the points, which of them rest on a new ridge, how many (B,) met another, and the status.
+    """
+    radius = norm(y)[..., None]
+    moving = searching[:, None].expand(y.shape[:2])
+    resting, gathered = torch.zeros_like(moving), torch.zeros_like(status)
+    for _ in range(_STEPS):
+        asked = _first(moving)
+        step = torch.zeros_like(y).scatter(1, asked[..., None].expand(-1, -1, field.dim), field(take(y, asked)))
+        step, status = finite_target(step.where(moving[..., None], 0), status)
+        before, y = y, radius * unit(y + step)
+        still = moving & (norm(y - before) < _SAME)
+        # A point that stops far from any mass is only as near as the sphere comes to a curve that ends inside it.
+        resting, moving = resting | (still & (norm(step) < _MERGE)), moving & ~still
+        met = (
+            _meets_earlier(y, resting, _SAME)
+            | _meets_earlier(y, moving, _SAME)
+            | (moving & _near(y, y, resting, _SAME))
+        )
+        known = moving & _near(y, ridges, found, _MERGE)
+        gathered = gathered + met.sum(-1)
+        resting, moving = resting & ~met, moving & ~met & ~known
+        if not bool(moving.any()):
+            break
+    return y, resting, gathered, status
+
+
+def _near(y: Tensor, others: Tensor, counted: Tensor, distance: float) -> Tensor:
+    return ((torch.cdist(y, others) < distance) & counted[:, None]).any(-1)
+
+
+def _meets_earlier(y: Tensor, counted: Tensor, distance: float) -> Tensor:
+    return counted & ((torch.cdist(y, y) < distance) & counted[:, None]).tril(-1).any(-1)
+
+
+def _first(wanted: Tensor) -> Tensor:
+    """Indices (B, n) that put the wanted entries first, in order; n is the largest number wanted, or 1."""
+    return wanted.argsort(dim=-1, descending=True, stable=True)[:, : max(1, int(wanted.sum(-1).max()))]
+
+
+def _packed(y: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    order = _first(wanted)
+    return take(y, order), take(wanted, order)
+
+
+def _in_pairs(vectors: Tensor) -> Tensor:
+    return torch.cat([vectors, -vectors])

@@ -40,7 +40,7 @@ class Rays(NamedTuple):
         """In the data's units and the caller's batch shape, with NaN for the jets."""
         weights = self.weights * (self.status <= Status.FULL_LINE)[:, None]
         found = Junction.build(
-            field.point(self.center), field.vectors(self.directions), weights, field.unit, self.status
+            field.point(self.center), field.vectors(self.directions), weights, field.sigma, self.status
         )
         return found.reshape(field.like.shape[:-1]).to(field.like.dtype)
 

@@ -5,34 +5,38 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..linalg import leading_rows
 from ..scores.query import Field
-from ..tensors import unit
+from ..tensors import gaussian, unit
 from .rays import Rays, finite_target
 
-_STOPS = (-1.0, 0.5, 1.5, 3.0, 4.5, 6.0, 8.0, 10.0, 12.0)
-_NEGLIGIBLE = 1e-8
+# Where each branch is denoised, in widths.
+_STOPS = (-1.0, 0.5, 1.5, 3.0, 4.5, 6.0, 8.0, 10.0)
+_FEW_BRANCHES, _SMALL, _LARGE = 4, 16, 40
+# Random rows of this size complete a span that is too small, and disturb no other.
+_FILLER = 1e-10
 
 
-def subspace_size(branches: int) -> int:
-    """Room for five derivatives of each branch, or for two where that would make the fit too large."""
-    return min(5 * branches + 1, max(2 * branches + 1, 40))
+def subspace_size(branches: Tensor) -> Tensor:
+    """Room for four or five derivatives of each branch, or for two where more would make the fit too large.
+
+    There are few sizes, so that a batch falls into few groups.
+    """
+    return torch.where(branches <= _FEW_BRANCHES, _SMALL, (_SMALL * (branches // (_SMALL // 2) + 1)).clamp(min=_LARGE))
 
 
-def principal_axes(offsets: Tensor, most: int) -> Tensor:
-    """Orthonormal rows (B, 2 to `most`, D) that span as much of offsets (B, n, D) as they can."""
-    _, sizes, axes = torch.linalg.svd(offsets, full_matrices=False)
-    return axes[:, : max(2, min(most, int((sizes > _NEGLIGIBLE * sizes[:, :1]).sum(-1).max())))]
-
-
-def narrow(field: Field, rays: Rays, spare: int = 0) -> tuple[Field, Rays]:
-    """The field and rays in the span of the denoised branches, with room for `spare` more, if that is smaller."""
-    most = subspace_size(rays.weights.shape[1] + spare)
-    if field.dim <= most:
+def narrow(field: Field, rays: Rays, size: int) -> tuple[Field, Rays]:
+    """The field and rays in the `size` dimensions that span most of the denoised branches, if that is fewer."""
+    if field.dim <= size:
         return field, rays
-    stops = torch.tensor(_STOPS, dtype=torch.float64, device=field.unit.device)[:, None]
+    stops = field.unit.new_tensor(_STOPS)[:, None]
     y = rays.center[:, None] + (stops * rays.directions[:, :, None]).flatten(1, 2)
-    step, status = finite_target(field(y), rays.status)
-    origin = (y + step)[:, 0]
-    axes = principal_axes(y + step - origin[:, None], most)
-    center = ((rays.center - origin)[:, None] @ axes.mT)[:, 0]
+    real = (rays.weights > 0).repeat_interleave(len(_STOPS), 1)[..., None]
+    step, status = finite_target(field(y).where(real, 0), rays.status)
+    on_curves = (y + step)[:, 0]
+    filler = _FILLER * gaussian((size, field.dim), 0, y).expand(len(y), -1, -1)
+    axes = leading_rows(torch.cat([filler, (y + step - on_curves[:, None]) * real], 1), size)
+    # The new origin is the old one's projection onto the subspace.
+    origin = on_curves - (on_curves[:, None] @ axes.mT @ axes)[:, 0]
+    center = (rays.center[:, None] @ axes.mT)[:, 0]
     return replace(field.moved(origin), axes=axes), Rays(center, unit(rays.directions @ axes.mT), rays.weights, status)

@@ -1,0 +1,118 @@
+"""The finite-sigma score of a curved junction, and its Jacobian in closed form.
+
+The branches are sampled at Gauss nodes x_n of mass m_n. A query y at scale s sees the variance v = s^2 + t, where t is
+the last unknown. With the posterior p_n ~ m_n exp(-|y - x_n|^2 / 2v) and its mean mu, the normalised score is
+s (mu - y) / v, and
+
+    d mu = sum_n p_n (d x_n + (x_n - mu) d log p_n),    d log p_n = d log m_n + (y - x_n) . d x_n / v + const.
+
+Every sum over the nodes is a matrix product with p. Queries lie on the last axis, which keeps the rest vectorised.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.curves import Curves, gauss_grid
+from ..linalg import Quadratic, gauss_newton
+from ..tensors import chunks, items, joined
+from .queries import Queries
+
+# On the curves of short tubes, this many Gauss nodes integrate the kernel to about 1e-11.
+NODES = 28
+# Shares below exp(this) are nothing to float64, and smaller ones would turn subnormal, which is slow.
+_LEAST_LOGIT = -70.0
+
+
+class _Posterior(NamedTuple):
+    nodes: Tensor  # (B, N, D) of all branches, N = S n
+    shares: Tensor  # (B, N, M)
+    mean: Tensor  # (B, D, M)
+    variance: Tensor  # (B, 1, M)
+    residual: Tensor  # (B, D, M)
+
+
+class TubeModel:
+    """Curves of one shape and length, and their queries. A vector (B, P) is the curves' own, then the variance."""
+
+    def __init__(self, curves: Curves, queries: Queries, nodes: int = NODES) -> None:
+        self.curves, self.queries = curves, queries
+        self.grid, self.dt = gauss_grid(nodes, curves.length.device)
+
+    def __getitem__(self, index: slice | Tensor) -> "TubeModel":
+        return TubeModel(self.curves[index], items(self.queries, index), len(self.dt))
+
+    def parts(self, per_node: int = 1) -> list[slice]:
+        """Slices of the batch in which `per_node` values for each node and query fit the memory budget."""
+        batch, queries = self.queries.used.shape
+        return list(chunks(batch, per_node * queries * len(self.dt) * self.curves.length.shape[1], self.dt.device))
+
+    def jacobian_parts(self) -> list[slice]:
+        return self.parts(max(1, self.curves.turn[0, 0].numel() // 4))
+
+    def residual(self, vector: Tensor) -> Tensor:
+        """(B, M, D) model less target; zero where unused."""
+        return torch.cat([self[i]._posterior(vector[i]).residual for i in self.parts()]).mT
+
+    def expand(self, vector: Tensor, weight: Tensor, ripple: bool = False) -> Quadratic:
+        """Half the sum of the squared residuals times `weight` (B, M)."""
+        return joined([gauss_newton(*self[i].linearize(vector[i], weight[i], ripple)) for i in self.jacobian_parts()])
+
+    def linearize(self, vector: Tensor, weight: Tensor, ripple: bool = False) -> tuple[Tensor, Tensor]:
+        """Residuals (B, D M) and their Jacobian (B, D M, P), times the root of `weight` (B, M).
+
+        `ripple` appends one more unknown for each node: a change of its log mass, at zero.
+        """
+        curves, y = self.curves.with_vector(vector[:, :-1]), self.queries.y.mT
+        nodes, shares, mean, variance, residual = self._posterior(vector)
+        slots, dim = curves.frames.shape[1:3]
+        root = (weight.sqrt() * self.queries.used)[:, None]
+        # From here on, shares carry the factor that turns a change of the mean into one of a weighted residual.
+        gain = root * self.queries.scale[:, None] / variance
+        shares = shares * gain
+        x, p = nodes.unflatten(1, (slots, -1)), shares.unflatten(1, (slots, -1))
+
+        def covariance(features: Tensor) -> Tensor:
+            """(B, S, Q, D, M) from features (B, S, n, Q): each branch's part of sum p (x - mu) feature."""
+            first = (features[..., None] * x[..., None, :]).flatten(3).mT @ p
+            return first.unflatten(2, (-1, dim)).addcmul_(
+                (features.mT @ p)[:, :, :, None], mean[:, None, None], value=-1
+            )
+
+        half_square = 0.5 * nodes.square().sum(-1, keepdim=True)
+        features = torch.cat([nodes, half_square], -1)
+        spread = ((features[..., None] * nodes[:, :, None]).flatten(2).mT @ shares).unflatten(1, (-1, dim))
+        spread = spread.addcmul_((features.mT @ shares)[:, :, None], mean[:, None], value=-1).div_(variance[:, None])
+        by_center = -spread[:, :dim]
+        by_center.diagonal(0, 1, 2).add_(gain.mT)
+        by_variance = (spread[:, dim] - (spread[:, :dim] * y[:, :, None]).sum(1) - gain * (mean - y)) / variance
+        by_density = covariance(self.grid.basis[:, : curves.density.shape[2]].expand(*x.shape[:2], -1, -1))
+
+        motion = curves.position_jacobian(self.grid).mT  # (B, S, n, Q, D)
+        terms = motion.shape[3]
+        lifted = torch.cat([motion, -(motion * x[:, :, :, None]).sum(-1, keepdim=True)], -1).flatten(1, 3)
+        approach = lifted @ (torch.cat([y, torch.ones_like(variance)], 1) / variance)
+        approach = approach.view(*x.shape[:3], terms, -1).mul_(p[:, :, :, None]).flatten(3)
+        moments = (torch.cat([x, torch.ones_like(x[..., :1])], -1).mT @ approach).unflatten(3, (terms, -1))
+        by_turn = (motion.flatten(3).mT @ p).unflatten(2, (terms, dim)).add_(moments[:, :, :dim].transpose(2, 3))
+        by_turn.addcmul_(moments[:, :, dim, :, None], mean[:, None, None], value=-1)
+
+        columns = [by_center, by_turn.flatten(1, 2), by_density.flatten(1, 2), by_variance[:, None]]
+        if ripple:
+            columns.append((nodes[..., None] - mean[:, None]) * shares[:, :, None])
+        return (residual * root).flatten(1), torch.cat(columns, 1).flatten(2).mT
+
+    def _posterior(self, vector: Tensor) -> _Posterior:
+        curves, queries = self.curves.with_vector(vector[:, :-1]), self.queries
+        nodes, y, scale = curves.positions(self.grid).flatten(1, 2), queries.y.mT, queries.scale[:, None]
+        log_mass = (curves.log_density(self.grid) + (curves.length[..., None] * self.dt).log()).flatten(1)
+        # A score may be sharper than its sigma says, but the variance must stay positive.
+        variance = scale.square() + vector[:, -1:, None].clamp(min=-0.8)
+        keys = torch.cat([nodes, -0.5 * nodes.square().sum(-1, keepdim=True), log_mass[..., None].clamp(min=-1e30)], -1)
+        logits = keys @ torch.cat([y / variance, 1 / variance, torch.ones_like(variance)], 1)
+        shares = (logits - logits.detach().amax(1, keepdim=True)).clamp_(min=_LEAST_LOGIT).exp_()
+        shares = shares / shares.sum(1, keepdim=True)
+        mean = nodes.mT @ shares
+        residual = (scale * (mean - y) / variance - queries.target.mT) * queries.used[:, None]
+        return _Posterior(nodes, shares, mean, variance, residual)
