@@ -60,7 +60,8 @@ def evidence(skeleton: Skeleton, depth: float) -> Tensor:
     speck &= ((skeleton.edge_length[skeleton.edge] > T("blob", 5.0) * skeleton.radius) & (skeleton.evidence > 0))[pair].flip(1)
     faint = (areal * T("outshine", 4.0) < areal.flip(1)) & ~speck.flip(1)
     weak, strong = pair.gather(1, (strength[pair] * ~(speck | faint)).argsort(1)).unbind(1)
-    gaps = probe_gaps(skeleton, weak, strong) / (reach[weak] + reach[strong])[:, None]
+    glare = ((skeleton.mass / skeleton.length)[strong] / (skeleton.mass / skeleton.length)[weak] / T("glare0", 10.0)).pow(T("glare", 0.4)).clamp(1, 2.5)
+    gaps = probe_gaps(skeleton, weak, strong) / (reach[weak] + glare * reach[strong])[:, None]
     gaps = gaps.new_ones(len(reach), PROBES).scatter_reduce_(0, weak[:, None].expand_as(gaps), gaps, "amin")
     return (gaps >= depth).to(reach).mean(1), gaps.amax(1)
 

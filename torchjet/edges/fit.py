@@ -72,6 +72,8 @@ def _overlooked(skeleton: Skeleton, cloud: Index, index: Index, pairs: Pairs, st
     """A second proposal, from the points that the skeleton leaves unexplained; and the points to go on with."""
     pairs = pairs if stride == 1 else near_pairs(skeleton, cloud, pairs.reach)
     left = explained(skeleton, pairs, len(cloud.points)) < T("rest", 0.5)
+    if T("unpaired", 1):
+        left.index_fill_(0, pairs.row, False)
     (rows,) = left.nonzero().unbind(1)
     gaps, near = cloud.nearest(cloud.points[rows], FEWEST_POINTS)
     together = left[near].sum(-1) > T("together", 4)

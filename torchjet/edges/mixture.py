@@ -42,6 +42,7 @@ class Moments(NamedTuple):
     squares: Tensor  # |e|^2
     strays: Tensor
     beside: Tensor  # all the points in the halo, unweighted
+    core: Tensor  # the segment's and the background's points that lie in the core of the tube
     overhang: Tensor  # how much of the points lies past the nearer end
     e: Tensor  # (M, 2, D)
     te: Tensor  # (M, 2, D)
@@ -104,6 +105,7 @@ class Shares(NamedTuple):
     part: slice
     own: Tensor  # the probability that the point came from the segment
     stray: Tensor  # that it came from the background, if it lies beside the segment
+    blame: Tensor  # how far that background is this segment's own
     beside: Tensor  # 1 if it does
     t: Tensor
     e: Tensor  # (D, P)
@@ -133,20 +135,21 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
         inside = t.clamp(0, 1)
         # A vertex may start on a point, and rounding must not decide which side that is on.
         beside = ((t - inside).abs() < 1e-6).to(t)
-        yield Shares(part, odds * background, background * beside * (own_floor - log_floor + T("waive", 0.7)).clamp_(-30, 0).exp_(), beside, inside, e, squares, 1 - begun.minimum(unfinished))
+        yield Shares(part, odds * background, background * beside, (own_floor - log_floor + T("waive", 0.7)).clamp_(-30, 0).exp_(), beside, inside, e, squares, 1 - begun.minimum(unfinished))
 
 
 def expect(skeleton: Skeleton, pairs: Pairs) -> Moments:
     dim = skeleton.vertices.shape[1]
-    sums = skeleton.mass.new_zeros(7 + 3 * dim, 2 * len(skeleton.mass))
-    for part, own, stray, beside, t, e, squares, overhang in shares(skeleton, pairs):
-        late = own * t
-        scalars = torch.stack([own, late, late * t, own * squares, stray, beside, own * overhang])
+    sums = skeleton.mass.new_zeros(8 + 3 * dim, 2 * len(skeleton.mass))
+    core = (T("core", 1.75) * skeleton.radius).square()
+    for part, own, anyone, blame, beside, t, e, squares, overhang in shares(skeleton, pairs):
+        late, stray = own * t, anyone * blame
+        scalars = torch.stack([own, late, late * t, own * squares, stray, beside, (own + stray) * (squares < core[pairs.segment[part]]), own * overhang])
         half = 2 * pairs.segment[part] + (t > 0.5)
-        for total, values in zip(sums.split([7, dim, dim, dim]), (scalars, own * e, late * e, stray * e), strict=True):
+        for total, values in zip(sums.split([8, dim, dim, dim]), (scalars, own * e, late * e, (anyone if T("leanall", 1) else stray) * e), strict=True):
             total.scatter_add_(1, half.expand_as(values), values)
     sums = sums.T.unflatten(0, (-1, 2))
-    return Moments(*sums[..., :7].unbind(-1), *sums[..., 7:].split(dim, -1))
+    return Moments(*sums[..., :8].unbind(-1), *sums[..., 8:].split(dim, -1))
 
 
 def explained(skeleton: Skeleton, pairs: Pairs, size: int) -> Tensor:
@@ -208,9 +211,12 @@ def maximize(skeleton: Skeleton, moments: Moments, reach: Tensor) -> Skeleton:
     width = variance.sqrt().maximum(T("floor", 0.1) * skeleton.spacing)
     mass, strays = count + 1e-3, moments.strays.sum(1)
     lopsided = norm(moments.lean.sum(1)) / (0.67 * reach) * T("lean", 0.7)
-    purity = mass / (mass + strays + lopsided)
-    contrast = purity * reach / ((3 * skeleton.normals) ** 0.5 * width)
-    evidence = mass * (contrast / T("contrast", 1.3)).log() * (1 + (skeleton.normals > 1) * T("solid", 1.3) * (mass / (moments.beside.sum(1) + 1e-3)).clamp(max=1) ** T("solidp", 2))
+    inner, share = moments.core.sum(1), (T("core", 1.75) * skeleton.radius / reach).clamp(max=0.9)
+    outer = (mass + strays - inner).clamp(min=0) + lopsided
+    total = inner + outer
+    ratio = torch.xlogy(inner, inner / (share * total)) + torch.xlogy(outer, outer / ((1 - share) * total))
+    evidence = ratio * (inner - share * total).sign() - T("crude", 0.06) * total
+    evidence = evidence * (1 + (skeleton.normals > 1) * T("solid", 1.0) * (mass / (moments.beside.sum(1) + 1e-3)).clamp(max=1) ** T("solidp", 2))
     return Skeleton(skeleton.vertices + move, skeleton.links, skeleton.edge, mass, width, strays, evidence)
 
 

@@ -86,7 +86,7 @@ def fit_junctions(
     status = torch.zeros_like(kind) if status is None else status
     shortest = remaining(skeleton, branches).where(real, torch.inf).amin(-1) / size
     vague = (estimate.center_covariance.diagonal(0, -2, -1).sum(-1).sqrt() > T("vaguec", 0.35) * shortest) & (real.sum(-1) > 2)
-    vague |= (real & ((estimate.direction_variance > T("vagued", 0.52) ** 2) | (estimate.weights < T("light", 0.005)))).any(-1)
+    vague |= (real & ((estimate.direction_variance > T("vagued", 0.52) ** 2) | (estimate.weights < T("light", 0.01)))).any(-1)
     status = fail(status, vague, Status.ILL_CONDITIONED)
     return estimate.junction(origin, size, axes, sigma + 0 * size, status, origin if rough is None else rough)
 
