@@ -12,9 +12,18 @@ data:
   samples: 32768
   # ... or your own points, which also need center and radius.
   path: null
-  columns: null
   center: null
   radius: null # 1.25 for a synthetic junction
+  # How the file is read: the options of torchjet recover, with read_as for --as.
+  columns: null
+  key: null
+  decimal: null
+  read_as: null
+  spacing: null
+  threshold: null
+  foreground: null
+  channel: null
+  project: false
   sigma_min: null # radius / 25
   sigma_max: null # radius / 4
   batch_size: 1024 # over all ranks

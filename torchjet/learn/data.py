@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_center, as_count
+from ..files.point_file import ReadOptions
 from ..files.points import read_points
 from ..synthetic import KnownJunction, planar_junction
 from ..tensors import norm
@@ -57,8 +58,10 @@ def load_samples(settings: dict[str, Any], seed: int) -> Samples:
     elif center is None or radius is None:
         raise ValueError("data.path needs data.center=[x,y,...] and data.radius=R, in the data's units")
     else:
-        file = read_points(settings["path"], settings["columns"])
-        points, source = file.points, f"{settings['path']} ({file})"
+        file = read_points(
+            settings["path"], **{name: settings[name] for name in ReadOptions._fields if name in settings}
+        )
+        points, source = file.cloud, f"{settings['path']} ({file})"
     center = as_center(center, points)
     if center.ndim != 1 or not (isinstance(radius, int | float) and 0 < radius < math.inf):
         raise ValueError(f"need one data.center and a positive data.radius, got {center.tolist()} and {radius!r}")
