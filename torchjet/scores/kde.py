@@ -20,7 +20,7 @@ _CACHE_SHARES = 4
 class KDEScore:
     """score(x, sigma) of the points (N, D), with optional weights (N,), smoothed by N(0, sigma^2 I).
 
-    Exact to rounding, in bounded memory, and differentiable in x, sigma, the points and the weights.
+    Exact to 1e-9 / sigma at worst, within the memory budget, and differentiable in x, sigma, points and weights.
     """
 
     def __init__(self, points: Any, weights: Any = None) -> None:
@@ -106,7 +106,9 @@ def _tile_sums(
     Where exp is `safe` from overflow, no peak is taken out.
     """
     (_, width, height), size = factors.shape, keys.shape[-1]
-    step = min(len(leaf), next(chunks(len(leaf), _CACHE_SHARES * max(height, 2 * width) * size, keys.device)).stop)
+    # Each thread brings a cache of its own.
+    shares = max(1, _CACHE_SHARES // torch.get_num_threads())
+    step = min(len(leaf), next(chunks(len(leaf), shares * max(height, 2 * width) * size, keys.device)).stop)
     # Fresh memory for each block would take longer than its exp, but autograd needs every block kept.
     graph = torch.is_grad_enabled() and (keys.requires_grad or factors.requires_grad)
     buffer = None if graph else factors.new_empty(step, size, height)

@@ -14,7 +14,7 @@ from ..tensors import chunks, items, norm, take
 from ..tree import distances
 
 # Skipped samples change sigma * score by less than this, for any query. That is a worst case over every leaf at once;
-# on curves the change is near 1e-14, which is rounding.
+# on curves the change is near 1e-13.
 _TOLERANCE = 1e-9
 # exp overflows float64 past 709 and turns slow on subnormal results.
 EXP_RANGE = 600.0
@@ -77,18 +77,19 @@ def near_tiles(leaves: Leaves, x: Tensor, sigma: Tensor) -> tuple[Tiles, Tensor,
     """The pairs for queries (M, D); a floor (M,) on each one's log sum; whether exp of a term over that is finite."""
     from_middle = norm(x - x.mean(0))
     gap, reach = norm(leaves.center - x.mean(0)), from_middle.max()
-    # What is dropped has a lever of at most the whole cloud's extent.
-    slack = math.log(_TOLERANCE / len(gap)) - (2 + 2 * ((gap + leaves.radius).max() + from_middle) / sigma).log()
     # A solver's queries lie together, so one test of their ball rules out most leaves.
     floor = _lower_bound(leaves, gap + reach, sigma.min()).max()
     bound = _upper_bound(leaves.log_mass, gap - reach - leaves.radius, sigma.max())
-    kept = (bound >= floor + slack.min()).nonzero()[:, 0]
+    kept = (bound >= floor + _log_share(gap + leaves.radius, reach, sigma.min())).nonzero()[:, 0]
     some = items(leaves, kept)
 
+    share = _log_share(gap[kept] + some.radius, from_middle, sigma)
     gap = distances(some.center, x)
     columns = Leaves(*(field[:, None] for field in some))
-    floor = _lower_bound(columns, gap, sigma).amax(0)
-    bound, least = _upper_bound(columns.log_mass, gap.sub_(columns.radius), sigma), floor + slack
+    lows = _lower_bound(columns, gap, sigma)
+    best = lows.amax(0)
+    floor = best + lows.sub_(best).clamp_(min=-EXP_RANGE).exp_().sum(0).log()
+    bound, least = _upper_bound(columns.log_mass, gap.sub_(columns.radius), sigma), floor + share
     near, safe = bound >= least, bool((bound.amax(0) - floor < EXP_RANGE).all())
 
     wide = (near & (columns.radius > _WIDE * sigma)).nonzero()
@@ -98,6 +99,14 @@ def near_tiles(leaves: Leaves, x: Tensor, sigma: Tensor) -> tuple[Tiles, Tensor,
         clear = (apart - some.clump_radius.index_select(0, leaf)).amin(1)
         near[leaf, query] = _upper_bound(some.log_mass[leaf], clear, sigma[query]) >= least[query]
     return _tiles(near, kept), floor, safe
+
+
+def _log_share(extents: Tensor, from_middle: Tensor, sigma: Tensor) -> Tensor:
+    """The log share of a query's sum that one leaf may have and be dropped, for half of the tolerance among them all.
+
+    Its lever on the mean is at most twice the distance to the farthest point, by `extents` (K,) from the middle.
+    """
+    return math.log(_TOLERANCE / (2 * len(extents))) - (2 + 2 * (extents.max() + from_middle) / sigma).log()
 
 
 def _lower_bound(leaves: Leaves, gap: Tensor, sigma: Tensor) -> Tensor:
