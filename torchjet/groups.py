@@ -1,7 +1,26 @@
 """Reductions over ragged groups: flat values, each with the number of its group."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+
+from .tensors import ragged_chunks
+
+
+class Run(NamedTuple):
+    """Whole groups that fit the memory budget together."""
+
+    part: slice
+    first: int  # the number of the first group
+    groups: int
+
+
+def runs(group: Tensor, dim: int) -> list[Run]:
+    """Of ascending group numbers (M,), whose members each need a few working arrays of `dim` values."""
+    parts = [part for part in ragged_chunks(torch.bincount(group), 4 * dim) if part.stop > part.start]
+    bounds = group[group.new_tensor([[part.start, part.stop - 1] for part in parts])].tolist()
+    return [Run(part, first, last - first + 1) for part, (first, last) in zip(parts, bounds, strict=True)]
 
 
 def group_sum(values: Tensor, group: Tensor, size: int) -> Tensor:
@@ -35,6 +54,12 @@ def group_argmax(values: Tensor, group: Tensor, size: int) -> Tensor:
     """(size,) the position of each group's largest value; -1 for an empty group."""
     best = values == group_max(values, group, size)[group]
     return group_max(torch.arange(len(values), device=group.device).where(best, -1), group, size, -1)
+
+
+def first_claims(claims: Tensor, cost: Tensor, size: int) -> Tensor:
+    """(K,) whether each of K rivals is the cheapest to claim all of its places (K, n), numbered below `size`."""
+    rank = cost.argsort().argsort()[:, None].expand_as(claims)
+    return (group_min(rank.flatten(), claims.flatten(), size, len(rank))[claims] == rank).all(1)
 
 
 def group_cumsum(values: Tensor, group: Tensor) -> Tensor:

@@ -1,12 +1,16 @@
 """Sparse graph work, which SciPy does on the host. Tensors go in and come back on their own device."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.sparse import csgraph, csr_matrix
 from scipy.spatial import KDTree
 from torch import Tensor
+
+from .tensors import chunks
 
 # Under this many queries, starting threads costs more than it saves.
 _THREADED_QUERIES = 8192
@@ -33,6 +37,11 @@ class Index:
     def __init__(self, points: Tensor) -> None:
         self.points, self._tree = points, _kd_tree(_host(points))
 
+    @cached_property
+    def columns(self) -> Tensor:
+        """(D, N): along this layout, gathers and sums over the coordinates are several times faster."""
+        return self.points.T.contiguous()
+
     def nearest(self, queries: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Distances and rows (M, at most `count`) of the points nearest to each query, nearest first."""
         count = min(count, len(self.points))
@@ -53,6 +62,11 @@ class Index:
             balls.append(ball[inside])
             rows.append(found["j"][inside])
         return _beside(np.concatenate(balls), centers), _beside(np.concatenate(rows), centers)
+
+    def runs_within(self, centers: Tensor, radii: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The pairs of `within`, in runs that fit the memory budget."""
+        ball, row = self.within(centers, radii)
+        return ((ball[part], row[part]) for part in chunks(len(ball), 2 * centers.shape[1], ball.device))
 
     def order(self) -> Tensor:
         """(N,) the rows in an order that keeps neighbours close in memory."""

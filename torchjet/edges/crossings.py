@@ -5,13 +5,19 @@ from torch import Tensor
 
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
-from ..groups import group_min
-from ..sparse import Index
+from ..groups import first_claims
 from ..tensors import norm
-from ..tune import T
-from .evidence import close_segments, extent
-from .mixture import pegs
 from .segments import cut_segments
+from .tubes import close_segments, extent
+
+# Axes that pass within this many radii of each other cross.
+_CROSSING = 1.5
+# Sisters cross only below this cosine: at a smaller angle they are still parting.
+_STEEP = 0.85
+# In extents: contact nearer than this to junctions on both edges belongs to those junctions.
+_CLEAR_OF_JUNCTIONS = 3.0
+# An edge crosses itself only round a loop of this many extents.
+_LEAST_LOOP = 10.0
 
 
 def join_crossings(skeleton: Skeleton) -> Skeleton:
@@ -22,24 +28,22 @@ def join_crossings(skeleton: Skeleton) -> Skeleton:
     share, gap = _closest_approach(skeleton, pair)
     edge, margin = skeleton.edge[pair], reach[pair].amax(1)
     arc = skeleton.arc[pair] + share * skeleton.length[pair]
-    to_ends = torch.stack([arc, skeleton.per_edge(skeleton.length)[edge] - arc], -1)
+    to_ends = torch.stack([arc, skeleton.edge_length[edge] - arc], -1)
     ends = skeleton.ends[edge]
     to_junction = to_ends.where(skeleton.degree[ends] > 2, torch.inf).amin(-1)
     sisters = (ends[:, 0, :, None] == ends[:, 1, None]).any((1, 2))
-    steep = (skeleton.tangent[pair].prod(1).sum(-1)).abs() < T("steep", 0.85)
-    crossing = (gap < T("snap", 1.5) * skeleton.radius[pair].square().mean(1).sqrt()) & (steep | ~sisters)
-    crossing &= to_junction.amax(1) > T("snapfar", 3.0) * margin
-    crossing &= (edge[:, 0] != edge[:, 1]) | ((arc[:, 0] - arc[:, 1]).abs() > 10 * margin)
+    steep = (skeleton.tangent[pair].prod(1).sum(-1)).abs() < _STEEP
+    crossing = (gap < _CROSSING * skeleton.radius[pair].square().mean(1).sqrt()) & (steep | ~sisters)
+    crossing &= to_junction.amax(1) > _CLEAR_OF_JUNCTIONS * margin
+    crossing &= (edge[:, 0] != edge[:, 1]) | ((arc[:, 0] - arc[:, 1]).abs() > _LEAST_LOOP * margin)
     crossing &= to_ends.where(skeleton.degree[ends] == 1, torch.inf).amin((1, 2)) > margin
     pair, share, gap = pair[crossing], share[crossing], gap[crossing]
     # One crossing a segment, and one a pair of edges, at a time.
-    rank = gap.argsort().argsort()
     couple = (skeleton.edge[pair[:, 0]] * size + skeleton.edge[pair[:, 1]]).unique(return_inverse=True)[1]
-    first = (group_min(rank.repeat_interleave(2), pair.flatten(), size, len(rank))[pair] == rank[:, None]).all(1)
-    first &= group_min(rank, couple, len(rank), len(rank))[couple] == rank
+    first = first_claims(torch.cat([pair, size + couple[:, None]], 1), gap, size + len(gap))
     if not bool(first.any()):
         return skeleton
-    cut, share = pair[first].flatten(), share[first].flatten().clamp(0.01, 0.99)
+    cut, share = pair[first].flatten(), share[first].flatten()
     places = (skeleton.start[cut] + share[:, None] * skeleton.step[cut]).unflatten(0, (-1, 2)).mean(1)
     skeleton, added = cut_segments(skeleton, cut, places.repeat_interleave(2, 0), share)
     vertex = torch.arange(len(skeleton.vertices), device=cut.device).index_copy(0, added[1::2], added[::2])

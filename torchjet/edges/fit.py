@@ -1,6 +1,7 @@
-"""The loop that fits a proposed skeleton and lets the evidence reshape it."""
+"""From points to a fitted skeleton: propose one, then let rounds of fitting and testing reshape it."""
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from ..graph.level_sets import propose
@@ -8,81 +9,84 @@ from ..graph.neighbours import NEIGHBOURS, neighbour_graph
 from ..graph.skeleton import Skeleton
 from ..graph.traces import trace_skeleton, traced
 from ..sparse import Index
-from ..tune import T
 from .crossings import join_crossings
-from .evidence import drop_weak_edges, join_close_junctions
+from .evidence import is_tube, weigh
+from .expect import expect
 from .gaps import close_gaps
 from .hairpins import zip_hairpins
-from .mixture import Pairs, expect, explained, halo, maximize, near_pairs
+from .junctions import join_close_junctions
+from .maximize import maximize
+from .pruning import Strictness, drop_weak_edges
 from .segments import merge_segments, split_segments
+from .tubes import Pairs, halo_pairs
 
 FEWEST_POINTS = NEIGHBOURS + 1
-_MOST_POINTS, _LEAST_RATE = 2**18, 8
+# A larger cloud is thinned to about this many points, but by no more than _MOST_THINNING. What the thinned cloud's
+# edges then leave unexplained is looked at in full.
+_MOST_POINTS, _MOST_THINNING = 2**18, 8
+# The count of rounds is fixed, so that no part of a cloud waits for another or depends on it.
+ROUNDS, _SECOND_PROPOSAL, _STEPS = 7, 2, 3
+# How clear an edge must stand in the first rounds, while a fork may still be sliding back from its crotch.
+_EARLY_CLEARANCE = (0.7, 0.85)
+# Enough rounds of merging to turn a chain of single points into one segment, and to tidy up after a change.
+_ALL_MERGES, _FEW_MERGES = 30, 3
 
 
-def fit_edges(cloud: Index, log=None, *, thin: bool = True, progress: tqdm | None = None) -> Skeleton:
+def fit_edges(cloud: Index, *, thin: bool = True, progress: tqdm | None = None) -> Skeleton:
+    """Without `thin`, every decision is local, so clouds that lie far apart can be fitted as one."""
     if len(cloud.points) < FEWEST_POINTS:
         return Skeleton.empty(cloud.points)
-    stride = min(_LEAST_RATE, -(-len(cloud.points) // _MOST_POINTS)) if thin else 1
-    index = cloud if stride == 1 else Index(cloud.points[::stride])
-    near = neighbour_graph(index)
-    trace = traced(index.points, near) & (stride == 1)
-    if not bool(trace.any()):
-        return _refine(propose(index.points, near), cloud, index, stride, progress, log)
-    skeleton, index = merge_segments(trace_skeleton(index.points, near, trace), 30, False), Index(index.points[~trace])
-    if T("tracegaps", 1):
-        skeleton = close_gaps(skeleton)
-    skeleton = join_close_junctions(skeleton)
-    if len(index.points) < FEWEST_POINTS:
-        return skeleton
-    return skeleton.plus(_refine(propose(index.points, near.among(~trace)), index, index, 1, progress, log))
+    stride = min(_MOST_THINNING, -(-len(cloud.points) // _MOST_POINTS)) if thin else 1
+    sample = cloud if stride == 1 else Index(cloud.points[::stride])
+    near = neighbour_graph(sample)
+    on_trace = traced(sample.points, near)
+    if not bool(on_trace.any()):
+        return _refined(propose(sample.points, near), sample, cloud, stride, progress)
+    traces = merge_segments(trace_skeleton(sample.points, near, on_trace), _ALL_MERGES, forced=False)
+    traces, rest = join_close_junctions(close_gaps(traces)), Index(sample.points[~on_trace])
+    if len(rest.points) < FEWEST_POINTS:
+        return traces
+    return traces.plus(_refined(propose(rest.points, near.among(~on_trace)), rest, rest, 1, progress))
 
 
-def _refine(skeleton: Skeleton, cloud: Index, index: Index, stride: int, progress: tqdm | None, log) -> Skeleton:
-    if log: log(skeleton)
-    skeleton = merge_segments(skeleton, 30)
-    rounds, birth = T("rounds", 7), T("birth", 2)
-    if progress is not None:
-        progress.reset(rounds)
-    for number in range(rounds):
-        if log: log(skeleton)
-        pairs = near_pairs(skeleton, index, halo(skeleton))
-        for _ in range(T("em", 3)):
-            moments = expect(skeleton, pairs)
-            skeleton = maximize(skeleton, moments, pairs.reach)
-        if number == birth:
-            more, index = _overlooked(skeleton, cloud, index, pairs, stride)
-        if number < rounds - 1:
+def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progress: tqdm | None) -> Skeleton:
+    skeleton = merge_segments(skeleton, _ALL_MERGES, forced=True)
+    for number in range(ROUNDS):
+        second, last, pairs = number == _SECOND_PROPOSAL, number == ROUNDS - 1, halo_pairs(skeleton, sample)
+        for step in range(1, _STEPS + 1):
+            (moments, census), radius = expect(skeleton, pairs, counting=step == _STEPS), skeleton.radius
+            skeleton = maximize(skeleton, moments)
+        skeleton = weigh(skeleton, census, radius, pairs.halo)
+        if second:
+            rows, overlooked = _overlooked(skeleton, cloud, pairs if stride == 1 else halo_pairs(skeleton, cloud))
+            sample = sample if stride == 1 else Index(torch.cat([sample.points, cloud.points[rows[rows % stride > 0]]]))
+        if not last:
             skeleton = split_segments(skeleton, moments)
-        for _ in range(T("drops", 2)):
-            skeleton = drop_weak_edges(skeleton, number >= rounds - 3, number in (birth, rounds - 1), min(1.0, T("depth0", 0.7) + number * T("depth1", 0.15)))
-        skeleton = skeleton.plus(more) if number == birth else close_gaps(skeleton)
-        if number > birth:
+        clearance = _EARLY_CLEARANCE[number] if number < len(_EARLY_CLEARANCE) else 1.0
+        strictness = Strictness(clearance, pieces=number > _SECOND_PROPOSAL + 1, hooks=not (second or last))
+        # The second pass takes the spurs that the first has laid bare.
+        pruned = drop_weak_edges(skeleton, strictness)
+        skeleton = pruned if pruned is skeleton else drop_weak_edges(pruned, strictness)
+        skeleton = skeleton.plus(overlooked) if second else close_gaps(skeleton)
+        if number > _SECOND_PROPOSAL:
             skeleton = join_crossings(skeleton)
         if number > 0:
-            skeleton = zip_hairpins(skeleton) if number < rounds - 1 else skeleton
-            skeleton = join_close_junctions(skeleton)
-        skeleton = merge_segments(skeleton, 3, number < rounds - T("unforced", 1))
+            skeleton = join_close_junctions(skeleton if last else zip_hairpins(skeleton))
+        # A forced merge is mended by the next fit, so the last round makes none.
+        skeleton = merge_segments(skeleton, _FEW_MERGES, forced=not last)
         if progress is not None:
             progress.update()
     return skeleton
 
 
-def _overlooked(skeleton: Skeleton, cloud: Index, index: Index, pairs: Pairs, stride: int) -> tuple[Skeleton, Index]:
-    """A second proposal, from the points that the skeleton leaves unexplained; and the points to go on with."""
-    pairs = pairs if stride == 1 else near_pairs(skeleton, cloud, pairs.reach)
-    left = explained(skeleton, pairs, len(cloud.points)) < T("rest", 0.5)
-    if T("unpaired", 1):
-        left.index_fill_(0, pairs.row, False)
-    (rows,) = left.nonzero().unbind(1)
+def _overlooked(skeleton: Skeleton, cloud: Index, pairs: Pairs) -> tuple[Tensor, Skeleton]:
+    """The rows of the points that lie together outside every tube's halo, and a second proposal from them."""
+    left = torch.ones_like(cloud.points[:, 0], dtype=torch.bool)
+    (rows,) = left.index_fill_(0, pairs.key[is_tube(skeleton)[pairs.segment]], False).nonzero().unbind(1)
     gaps, near = cloud.nearest(cloud.points[rows], FEWEST_POINTS)
-    together = left[near].sum(-1) > T("together", 4)
+    together = 2 * left[near].sum(-1) >= NEIGHBOURS
     rows, limit = rows[together], gaps[together, -1]
     if len(rows) < FEWEST_POINTS:
-        return Skeleton.empty(cloud.points), index
-    more = merge_segments(propose(cloud.points[rows], neighbour_graph(Index(cloud.points[rows]), limit)), 30)
-    if stride > 1:
-        kept = torch.zeros_like(left).index_fill_(0, rows, True)
-        kept[::stride] = True
-        index = Index(cloud.points[kept])
-    return more, index
+        return rows, Skeleton.empty(cloud.points)
+    points = cloud.points[rows]
+    return rows, merge_segments(propose(points, neighbour_graph(Index(points), limit)), _ALL_MERGES, forced=True)

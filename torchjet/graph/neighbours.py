@@ -5,19 +5,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..groups import follow, group_argmax, group_max, group_mean
+from ..groups import follow, group_argmax, group_max
 from ..sparse import Index, spanning_forest
-from ..tune import T
 
 # Enough neighbours to keep a random sample of a solid connected.
 NEIGHBOURS = 10
+# Density is judged by this many of them, so that a one-pixel line is not much sparser than the mask that it leaves.
+_NEAREST = 4
+# A point keeps the share of its neighbours by which the local dimension exceeds this: none on a curve, all on a sheet.
+_CURVE = 1.1
+# No link is longer than this many times the longest spanning link nearby: on a lattice, a diagonal but no gap.
+_LONGEST = 1.5
+# Levels are one link deep on a chain, and deeper by this much a link where there are more, up to _DEEPEST: a thin
+# slice of a random sample falls apart.
+_DEPTH_PER_LINK, _DEEPEST = 0.35, 2.2
+# In log density. A point this far below the summit that it climbs to is fringe: a tube's tail, or clutter beside it.
+_FRINGE = 1.4
 # Distances that agree this closely are equal: on a lattice, rounding must not choose between them.
 _TIE = 1 + 1e-6
+# Points with the same neighbours would tie in density, so each one's own counts for this much more.
+_TIE_BREAK = 1e-3
 
 
 class Neighbours(NamedTuple):
     links: Tensor  # (L, 2)
-    steps: Tensor  # (L,) each link's length in units of the local reach, at most 1
+    steps: Tensor  # (L,) each link's length in levels, at most 1
     spanning: Tensor  # (L,) whether it is in the minimum spanning forest
     log_spacing: Tensor  # (N,)
     dimension: Tensor  # (N,) of the data around each point
@@ -29,44 +41,41 @@ class Neighbours(NamedTuple):
         return Neighbours(links, self.steps[inside], self.spanning[inside], self.log_spacing[kept], self.dimension[kept])
 
     def core(self) -> Tensor:
-        """(N,) False for a point in the fringe of something much denser."""
+        """(N,) False for a point in the fringe of something much denser, which would leak one tube into the next."""
         own = torch.arange(len(self.dimension), device=self.links.device)
-        source, target = torch.cat([self.links, self.links.flip(1), own[:, None].expand(-1, 2)]).unbind(1)
+        a, b = self.links.T
+        source, target = torch.cat([a, b, own]), torch.cat([b, a, own])
         summit = follow(target[group_argmax(-self.log_spacing[target], source, len(own))])[0]
-        return (self.log_spacing - self.log_spacing[summit]) * self.dimension < T("shade", 1.8)
+        return (self.log_spacing - self.log_spacing[summit]) * self.dimension < _FRINGE
 
 
 def neighbour_graph(index: Index, limit: Tensor | None = None) -> Neighbours:
-    points = index.points
-    gaps, near = (x[:, 1:] for x in index.nearest(points, NEIGHBOURS + 1))
-    gaps = gaps.clamp(min=1e-150)
-    own = torch.arange(len(points), device=points.device)
+    """The minimum spanning forest, and more links where the data are thick. None is longer than `limit` (N,)."""
+    size, dim = index.points.shape
+    gaps, near = (x[:, 1:].contiguous() for x in index.nearest(index.points, NEIGHBOURS + 1))
+    gaps = gaps.clamp_(min=1e-150)
 
     def smoothed(x: Tensor) -> Tensor:
-        return (x + x[near].sum(1)) / (near.shape[1] + 1)
+        return (x + x.take(near).sum(1)) / (NEIGHBOURS + 1)
 
     logs = gaps.log()
-    # Levina and Bickel's (2004) estimate of the local dimension.
-    dimension = (1 / smoothed((logs[:, -1:] - logs[:, :-1]).mean(1))).clamp(1, points.shape[1])
-    log_spacing = smoothed(gaps[:, : T("sk", 4)].mean(1).log())
-    # Points with the same neighbours would tie, and rounding would choose between them.
-    log_spacing = log_spacing.lerp(gaps.mean(1).log(), 1e-3)
-    family = torch.cat([own[:, None], near], 1)
+    # The maximum likelihood estimate of Levina and Bickel (2004).
+    dimension = (1 / smoothed(logs[:, -1] - logs[:, :-1].mean(1))).clamp(1, dim)
+    log_spacing = smoothed(gaps[:, :_NEAREST].mean(1).log()).lerp(logs.mean(1), _TIE_BREAK)
 
-    a, b, gap = own.repeat_interleave(near.shape[1]), near.flatten(), gaps.flatten()
-    once = (a < b) | (gap > gaps[:, -1][b] / _TIE)
+    own = torch.arange(size, device=near.device)[:, None]
+    once = (own < near) | (gaps * _TIE > gaps[:, -1].take(near))
     if limit is not None:
-        once &= gap <= limit[a].maximum(limit[b])
-    links, gap = torch.stack([a[once], b[once]], 1), gap[once]
-    spanning = spanning_forest(len(points), links, gap)
-    longest = group_max(gap[spanning].repeat_interleave(2), links[spanning].flatten(), len(points), 0)
-    mean = group_mean(gap[spanning].repeat_interleave(2), links[spanning].flatten(), len(points))
-    longest = longest[family].amax(1)
-    longest = longest * (longest / smoothed(mean)) ** T("gamma", 0.9)
-    rank = (T("rank", 9.0) * (dimension - T("d0", 1.1))).long().clamp(0, near.shape[1] - 1)
-    reach = gaps.gather(1, rank[:, None])[:, 0].minimum(T("cap", 1.0) * longest) * _TIE
-    first, second = reach[links].unbind(1)
-    kept = spanning | (gap <= (first + second) / 2)
-    degree = smoothed(torch.bincount(links[kept].flatten(), minlength=len(points)).to(gap))
-    slab = (degree * T("slab", 0.35)).clamp(1, T("slabmax", 2.2))
-    return Neighbours(links[kept], ((2 * gap / (first + second)).clamp(max=1) / slab[links].mean(1))[kept], spanning[kept], log_spacing, dimension)
+        once &= gaps <= _TIE * limit[:, None].maximum(limit.take(near))
+    (slot,) = once.flatten().nonzero().unbind(1)
+    links, gap = torch.stack([slot // NEIGHBOURS, near.take(slot)], 1), gaps.take(slot)
+    spanning = spanning_forest(size, links, gap)
+
+    longest = group_max(gap[spanning].repeat_interleave(2), links[spanning].flatten(), size, 0)
+    rank = ((NEIGHBOURS - 1) * (dimension - _CURVE)).long().clamp(0, NEIGHBOURS - 1)
+    reach = gaps.gather(1, rank[:, None])[:, 0].minimum(_LONGEST * longest.take(near).amax(1).maximum(longest))
+    steps = gap / (_TIE * reach.take(links).mean(1))
+    (kept,) = (spanning | (steps <= 1)).nonzero().unbind(1)
+    links = links.index_select(0, kept)
+    depth = (_DEPTH_PER_LINK * smoothed(torch.bincount(links.flatten(), minlength=size).to(gap))).clamp(1, _DEEPEST)
+    return Neighbours(links, steps[kept].clamp(max=1) / depth.take(links).mean(1), spanning[kept], log_spacing, dimension)

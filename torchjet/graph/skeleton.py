@@ -10,6 +10,9 @@ from ..groups import follow, group_cumsum, group_min, group_sum
 from ..sparse import components
 from ..tensors import norm, unit
 
+# A trace of mass that every segment keeps, so that no ratio of masses is 0 / 0.
+SOME = 1e-3
+
 
 @dataclass(frozen=True)
 class Skeleton:
@@ -24,7 +27,7 @@ class Skeleton:
     mass: Tensor  # (M,) how many points the segment accounts for
     width: Tensor  # (M,) their standard deviation across it, in any one direction
     strays: Tensor  # (M,) how many points of the background lie around it
-    evidence: Tensor  # (M,) the log likelihood ratio of its points, as a tube against a band as wide as its halo
+    evidence: Tensor  # (M,) the log likelihood ratio of its points, as a tube against its background
 
     @classmethod
     def of(cls, vertices: Tensor, links: Tensor, *values: Tensor) -> "Skeleton":
@@ -129,6 +132,14 @@ class Skeleton:
     def per_edge(self, values: Tensor) -> Tensor:
         """(E,) totals of values (M,)."""
         return group_sum(values, self.edge, len(self.ends))
+
+    def at_vertices(self, values: Tensor) -> Tensor:
+        """(V, ...) totals of values (M, 2, ...) at each segment's two vertices."""
+        return group_sum(values.flatten(0, 1), self.links.flatten(), len(self.vertices))
+
+    def among_neighbours(self, values: Tensor) -> Tensor:
+        """(M, K) totals of values (M, K) over the segments that meet each one, and twice its own."""
+        return self.at_vertices(values[:, None].expand(-1, 2, -1))[self.links].sum(1)
 
     def pieces(self) -> Tensor:
         """(V,) each vertex's connected component."""

@@ -1,49 +1,65 @@
-"""Pieces of a cloud that are traces: points placed one after another along the curves, as a tracing tool's nodes and
-a one-pixel skeleton's pixels are. There is no scatter to average, so their neighbour graph is already the skeleton.
+"""Pieces of a cloud that are traces: points set one after another along the curves.
+
+A tracing tool's nodes and a one-pixel skeleton's pixels have no scatter to average, so their neighbour graph is already
+the skeleton, and a fit could only blur it.
 """
 
 import torch
 from torch import Tensor
 
-from ..groups import group_max, group_mean, group_min, group_sum
+from ..groups import group_mean, group_min, group_sum
 from ..sparse import components
 from ..tensors import norm
-from ..tune import T
 from .neighbours import Neighbours
 from .prune import without_hair, without_small_loops
 from .skeleton import Skeleton
 
+# In a trace, at least this share of the points have just two spanning links.
+_CHAIN = 0.8
+# A point's evenness is the shorter of its two steps over their mean. In a random sample of a curve it is uniform, with
+# a mean of 1/2 and an sd of 0.29. Scatter evens the steps as it frays the chain: simulated samples stay under
+# _RANDOM + _BY_FRAYING * (share of other points). A trace must beat that by _SURE standard errors.
+_RANDOM, _BY_FRAYING, _EVENNESS_SD, _SURE = 0.58, 0.65, 0.29, 3.0
+# A spare link within this factor of the local step is a step too. A trace has few: a band two pixels wide has many.
+_SAME_STEP, _MOST_SPARE_STEPS = 1.1, 0.15
+# A shorter spur is a slip of the spanning tree at a sharp bend.
+_LEAST_SPUR = 3
+# Of a step: a trace's nominal width, about the rounding error of a pixel's diagonal staircase.
+_WIDTH = 0.15
+
 
 def traced(points: Tensor, near: Neighbours) -> Tensor:
-    """(N,) whether a point's piece is a chain whose steps are far more even than those of a random sample.
-
-    Of a random sample's two steps at a point, the shorter is a uniform share of their mean: 1/2, with an sd of 0.29.
-    """
+    """(N,) whether a point's piece is a chain whose steps are far more even than those of a random sample."""
     size, tree = len(points), near.links[near.spanning]
-    piece = components(size, tree)
-    pieces, ends = int(piece.max()) + 1, tree.flatten()
-    step = norm(points[tree[:, 0]] - points[tree[:, 1]]).repeat_interleave(2)
-    passing = (torch.bincount(ends, minlength=size) == 2).to(step)
+    piece, ends = components(size, tree), tree.flatten()
+    pieces, passing = int(piece.max()) + 1, (torch.bincount(ends, minlength=size) == 2).to(points)
+    chain, count = group_mean(passing, piece, pieces), group_sum(passing, piece, pieces)
+    if not bool((chain > _CHAIN).any()):
+        return passing < 0
+    step = _lengths(points, tree).repeat_interleave(2)
     evenness = (2 * group_min(step, ends, size) / group_sum(step, ends, size)).where(passing > 0, 0)
-    count = group_sum(passing, piece, pieces)
-    chain = group_mean(passing, piece, pieces)
-    chance = T("even", 0.58) + T("evenslope", 0.65) * (1 - chain) + T("evenz", 3.0) * 0.29 / count.sqrt()
+    chance = _RANDOM + _BY_FRAYING * (1 - chain) + _SURE * _EVENNESS_SD / count.sqrt()
+    spare = group_sum(_steps(points, near)[1].to(points), piece[near.links[:, 0]], pieces)
     even = group_mean(evenness, piece, pieces, passing) > chance
-    spare = near.links[~near.spanning]
-    rungs = norm(points[spare[:, 0]] - points[spare[:, 1]]) < 1.1 * group_mean(step, ends, size)[spare].amin(1)
-    chain = (chain > T("chain", 0.8)) & (group_sum(rungs.to(step), piece[spare[:, 0]], pieces) < 0.15 * count)
-    return (even & chain)[piece]
+    return (even & (chain > _CHAIN) & (spare < _MOST_SPARE_STEPS * count))[piece]
 
 
 def trace_skeleton(points: Tensor, near: Neighbours, kept: Tensor) -> Skeleton:
-    """Of the points in a mask (N,)."""
-    inside = kept[near.links[:, 0]]
-    links, spanning = near.links[inside], near.spanning[inside]
-    length, ones = norm(points[links[:, 0]] - points[links[:, 1]]), torch.ones_like(points[:, 0])
-    step = group_mean(length[spanning].repeat_interleave(2), links[spanning].flatten(), len(points))
-    # A loop was cut at a step like its others; two curves that merely pass each other are not joined.
-    links = links[spanning | (length < T("loopstep", 1.1) * step[links].amin(1))]
+    """Of the points in a mask (N,). A loop closes by a step like its others; curves that only pass are not joined."""
+    (step, spare), ones = _steps(points, near), torch.ones_like(points[:, 0])
+    links = near.links[kept[near.links[:, 0]] & (near.spanning | spare)]
     links = without_small_loops(points, step, links, torch.ones_like(links[:, 0]))
-    links = without_hair(points, step, ones, links, T("twig", 3))
-    width = T("tracew", 0.15) * step[links].mean(1)
+    links = without_hair(points, step, ones, links, _LEAST_SPUR)
+    width = _WIDTH * step[links].mean(1)
     return Skeleton.of(points, links, torch.ones_like(width), width, 0 * width, 0 * width)
+
+
+def _lengths(points: Tensor, links: Tensor) -> Tensor:
+    return norm(points[links[:, 0]] - points[links[:, 1]])
+
+
+def _steps(points: Tensor, near: Neighbours) -> tuple[Tensor, Tensor]:
+    """Each point's mean step along the spanning forest (N,), and whether each link (L,) is a spare one as short."""
+    length = _lengths(points, near.links)
+    step = group_mean(length[near.spanning].repeat_interleave(2), near.links[near.spanning].flatten(), len(points))
+    return step, ~near.spanning & (length < _SAME_STEP * step[near.links].amin(1))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..edges.evidence import extent
-from ..edges.mixture import blur
+from ..edges.tubes import blur, extent
 from ..geometry.quadrature import legendre
 from ..graph.skeleton import Skeleton
 from ..groups import group_max, group_mean, spread

@@ -6,8 +6,7 @@ from tqdm import tqdm
 
 from ..cloud.prepare import Cloud
 from ..junction import Junction, Status, fail
-from ..edges.evidence import extent
-from ..edges.mixture import blur, halo
+from ..edges.tubes import blur, extent, halo
 from ..estimate import Estimate
 from ..geometry.curves import TANGENT_NODES, Curves
 from ..geometry.quadrature import gauss_legendre, projection

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..edges.evidence import extent
-from ..edges.mixture import halo, log_ball
+from ..edges.expect import log_ball
+from ..edges.tubes import extent, halo
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..sparse import Index

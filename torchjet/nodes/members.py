@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..edges.mixture import halo, near_pairs, shares
+from ..edges.expect import shares
+from ..edges.tubes import halo_pairs
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum, spread
 from ..sparse import Index
@@ -25,16 +26,14 @@ class Claims(NamedTuple):
     @classmethod
     def of(cls, skeleton: Skeleton, index: Index, owner: Tensor | None = None, wanted: Tensor | None = None) -> "Claims":
         """Segments of different `owner` (M,) do not compete for points; only the `wanted` owners claim any."""
-        reach = halo(skeleton)
-        pairs = near_pairs(skeleton, index, reach, owner, None if wanted is None else wanted[owner])
-        found = [(run.own, run.t) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0], skeleton.mass[:0])]
+        pairs = halo_pairs(skeleton, index, owner, None if wanted is None else wanted[owner])
+        found = [(run.own, run.t.clamp(0, 1)) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0], skeleton.mass[:0])]
         share, t = map(torch.cat, zip(*found, strict=True))
         segment = pairs.segment
         place = _edge_places(skeleton)[skeleton.edge[segment]] + skeleton.arc[segment] + t * skeleton.length[segment]
-        key = pairs.row if owner is None else pairs.row + len(index.points) * owner[segment]
         place, order = place.sort()
         explained = group_sum(share, pairs.point, len(share))[pairs.point]
-        return cls(place, pairs.point[order], share[order], explained[order], pairs.points.T[order], key[order])
+        return cls(place, pairs.point[order], share[order], explained[order], pairs.position.T[order], pairs.key[order])
 
 
 class Members(NamedTuple):

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..edges.evidence import extent
-from ..edges.mixture import blur
+from ..edges.tubes import blur, extent
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_argmax, group_max, group_mean, group_min

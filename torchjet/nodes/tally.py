@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..edges.mixture import LOGISTIC, log_ball, runs
+from ..edges.expect import LOGISTIC, log_ball, odds_of, step_up
 from ..geometry.curves import Curves, Grid
-from ..groups import group_max, group_sum
+from ..groups import group_max, group_sum, runs
 from .members import Members
 
 
@@ -61,8 +61,7 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
         e.addcmul_(tangent, ahead, value=-1).addcmul_(bend, ahead.minimum(own_step).maximum(-own_step).square(), value=-0.5)
         squares, arc = e.square().sum(0), arc + ahead
         log_floor = group_max(log_floor, point, count).gather(0, point)
-        odds = (log_peak - 0.5 * squares / width.square() - log_floor).clamp_(-60, 300).exp_()
-        odds *= (LOGISTIC * arc / width).clamp_(-30, 30).sigmoid_()
+        odds = odds_of(log_peak - 0.5 * squares / width.square() - log_floor).mul_(step_up(LOGISTIC * arc / width))
         background = (group_sum(odds, point, count) + 1).reciprocal_().gather(0, point)
         share = odds * background
         mass = share * weight

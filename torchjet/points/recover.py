@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..cloud.near import Surroundings, surroundings
+from .views import Surroundings, surroundings
 from ..cloud.prepare import Cloud, prepare
-from ..edges.evidence import at_scale
+from ..edges.junctions import at_scale
 from ..edges.fit import FEWEST_POINTS, fit_edges
 from ..graph.skeleton import Skeleton
 from ..jets.published import first_stage, second_stage

@@ -5,8 +5,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..cloud.prepare import prepare
-from ..edges.evidence import at_scale
-from ..edges.fit import fit_edges
+from ..edges.junctions import at_scale
+from ..edges.fit import ROUNDS, fit_edges
 from ..junction import Junction
 from ..network import Network
 from ..nodes.branches import at_nodes
@@ -22,7 +22,7 @@ _THICKEST = 2.0
 def network_of_points(points: Tensor, sigma: float | None = None, *, jets: bool = True) -> Network:
     """Without `jets`, the junctions are only read off the edges' polylines, which is quicker."""
     cloud = prepare(points, aligned=True)
-    with tqdm(desc="finding edges", leave=False, unit="round", delay=1.0, disable=None) as bar:
+    with tqdm(desc="finding edges", total=ROUNDS, leave=False, unit="round", delay=1.0, disable=None) as bar:
         skeleton = fit_edges(cloud.index, progress=bar)
     if sigma is not None:
         thickness = skeleton.per_edge(skeleton.width * skeleton.mass) / skeleton.per_edge(skeleton.mass)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..edges.evidence import at_scale
+from ..edges.junctions import at_scale
 from ..graph.skeleton import Skeleton
 from ..groups import group_argmax
 from ..nodes.branches import Branches, at_nodes, chords, evenly, walk

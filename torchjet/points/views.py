@@ -13,7 +13,6 @@ from torch import Tensor
 from ..graph.skeleton import Skeleton
 from ..sparse import Index
 from ..tensors import chunks, norm
-from ..tune import T
 
 # The clouds have radius 1, and lie this far apart.
 _PITCH = 100.0
