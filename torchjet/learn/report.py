@@ -4,9 +4,9 @@ import csv
 import math
 from pathlib import Path
 
-from ..pipeline import find_junctions
 from ..files.results import load_junctions
 from ..junction import Junction
+from ..pipeline import find_junctions
 from ..scores.network import read_checkpoint
 from ..tensors import norm
 from .callbacks import NETWORK_JUNCTION, best_row

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..scores.query import Field, Score
 from ..sparse import Index
-from ..tensors import gaussian
+from ..tensors import gaussian, unit
 from .region import Region
 
 _BATCH, _MOST_BATCHES = 3000, 12
@@ -25,8 +25,11 @@ _COARSEST = 0.5
 _SCALE_RATIO = math.sqrt(2)
 # Half of the samples should have this many others within the working scale, so that faint branches have enough too.
 _NEIGHBOURS = 20
-# A sample without two others this many sigma near is stranded where a model is flat, and would draw an end aside.
-_ALONE = 3.0
+# A sample without two others this many sigma near may be stranded where a model is flat, and would draw an end aside.
+# This many shifts test it.
+_ALONE, _SHIFTS = 3.0, 16
+# A denoising keeps this share of a shift across a tube that is as thick as sigma.
+_THICK = 0.5
 _PROBES = 1000
 _LEAST_SAMPLES = 2 * _NEIGHBOURS
 
@@ -66,7 +69,7 @@ def sample_curves(denoise: Denoiser, region: Region, sigma: float, seed: int) ->
     seeds = itertools.count(1000 * seed + 1)
     x = _batch(denoise, region, sigma, seeds)
     while sigma < (wider := denoise.offered(2 * sigma)) < _COARSEST * region.spread:
-        if not _too_thick(denoise, x, sigma, next(seeds)):
+        if not (len(x) and _kept_across(denoise, x[:_PROBES], sigma, next(seeds)).nanmean() > _THICK):
             break
         sigma = wider
         x = _batch(denoise, region, sigma, seeds)
@@ -77,7 +80,17 @@ def sample_curves(denoise: Denoiser, region: Region, sigma: float, seed: int) ->
     if len(x) < _LEAST_SAMPLES:
         return Samples(x[:0], sigma)
     sigma = denoise.offered(max(sigma, _crowding(x)))
-    return Samples(x[Index(x).nearest(x, 3)[0][:, -1] < _ALONE * sigma], sigma)
+    return Samples(x[~_stranded(denoise, x, sigma, next(seeds))], sigma)
+
+
+def _stranded(denoise: Denoiser, x: Tensor, sigma: float, seed: int) -> Tensor:
+    """(N,) the lone samples that lie on no ridge. Those in the faint tail of a branch do lie on one."""
+    (alone,) = (Index(x).nearest(x, 3)[0][:, -1] > _ALONE * sigma).nonzero().unbind(1)
+    stranded = torch.zeros_like(x[:, 0], dtype=torch.bool)
+    if len(alone):
+        probes = x[alone].repeat_interleave(_SHIFTS, 0)
+        stranded[alone] = _kept_across(denoise, probes, sigma, seed).view(-1, _SHIFTS).mean(1) > _THICK
+    return stranded
 
 
 def _batch(denoise: Denoiser, region: Region, sigma: float, seeds: Iterator[int]) -> Tensor:
@@ -97,14 +110,11 @@ def _batch(denoise: Denoiser, region: Region, sigma: float, seeds: Iterator[int]
     return x[region.holds(x)]
 
 
-def _too_thick(denoise: Denoiser, x: Tensor, sigma: float, seed: int) -> bool:
-    """Whether the curves are thicker than sigma, so that a denoising keeps more than half of a shift across them."""
-    probes = x[:_PROBES]
-    if not len(probes):
-        return False
-    shifts = gaussian(probes.shape, seed, x)
-    trace = (denoise.response(probes, sigma, shifts) * shifts).sum(-1).nanmean()
-    return bool((trace - 1) / (x.shape[1] - 1) > 0.5)
+def _kept_across(denoise: Denoiser, x: Tensor, sigma: float, seed: int) -> Tensor:
+    """(M,) unbiased readings of the share of a shift across a curve that a denoising keeps: (trace J - 1) / (D - 1)."""
+    shifts = unit(gaussian(x.shape, seed, x))
+    dim = x.shape[1]
+    return (dim * (denoise.response(x, sigma, shifts) * shifts).sum(-1) - 1) / (dim - 1)
 
 
 def _crowding(x: Tensor) -> float:
