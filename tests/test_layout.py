@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torchjet
 
-LAYERS = "tune checks tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
+LAYERS = "checks tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
 LAYERS += " graph edges nodes points search"
 LAYERS += " pipeline files plotting comparison learn demo cli __init__ __main__"
 

@@ -262,7 +262,7 @@ def _writers(outcome: _Outcome, source: dict[str, Any], options: argparse.Namesp
         title, y_down = Path(options.file).name, bool(file and file.y_down)
         writers.append(partial(save_page, drawn, cloud, options.plot, title=title, y_down=y_down))
     elif options.plot:
-        writers.append(partial(plot, drawn, cloud, options.plot))
+        writers.append(partial(plot, drawn, cloud, options.plot, y_down=y_down))
     return writers
 
 

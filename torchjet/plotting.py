@@ -39,12 +39,17 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
 
 
 def plot(
-    junctions: Junction | Network, points: Any = None, path: PathLike | None = None, *, closeups: int = 4
+    junctions: Junction | Network,
+    points: Any = None,
+    path: PathLike | None = None,
+    *,
+    closeups: int = 4,
+    y_down: bool = False,
 ) -> "Figure":
     """A matplotlib figure of junctions or of a whole network, saved to `path` if given.
 
     Close-ups show the best-measured junctions, each branch as the arc that its jet implies, with a 95% band. Past two
-    dimensions, each panel is a projection on its own principal plane.
+    dimensions, each panel is a projection on its own principal plane. `y_down` draws an image's rows from the top.
     """
     from matplotlib.figure import Figure
 
@@ -57,12 +62,17 @@ def plot(
         raise ValueError(f"points must have the junctions' {dim} coordinates, got {cloud.shape[1]}")
     solved = (found.status <= Status.FULL_LINE).nonzero()[:, 0]
     doubt = ((found.slope_se + norm(found.curvature_se)) * found.sigma[:, None]).amax(-1).nan_to_num(math.inf)
-    shown = solved[doubt[solved].argsort(stable=True)[:closeups]].tolist()
+    # A network's junctions are numbered as `find_junctions` gives them: the solved ones only.
+    best = solved[doubt[solved].argsort(stable=True)[:closeups]].tolist()
+    shown = {i: i if network is None else int(found.ok[:i].sum()) for i in best}
     figure = Figure(figsize=(8 + 3.3 * len(shown), 8), layout="constrained")
     grid = figure.add_gridspec(2, 1 + len(shown), width_ratios=[2.4] + [1] * len(shown), height_ratios=[1.25, 1])
     _overview(figure.add_subplot(grid[:, 0]), found, network, cloud, shown)
-    for column, i in enumerate(shown, 1):
-        _closeup(figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]), found[i], cloud, i)
+    for column, (i, label) in enumerate(shown.items(), 1):
+        _closeup(figure.add_subplot(grid[0, column]), figure.add_subplot(grid[1, column]), found[i], cloud, label)
+    for axes in figure.axes if y_down else []:
+        if axes.get_aspect() == 1:
+            axes.invert_yaxis()
     if path is not None:
         save_figure(figure, path)
     return figure
@@ -101,7 +111,7 @@ def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:
     return r, along * item.directions[..., None, :] + across * k[..., None, :]
 
 
-def _overview(axes: "Axes", found: Junction, network: Network | None, cloud: Tensor, shown: list[int]) -> None:
+def _overview(axes: "Axes", found: Junction, network: Network | None, cloud: Tensor, shown: dict[int, int]) -> None:
     from matplotlib.collections import LineCollection
 
     arcs = (found.center[:, None, None] + _arcs(found, 16)[1])[found.weights > 0]
@@ -118,13 +128,13 @@ def _overview(axes: "Axes", found: Junction, network: Network | None, cloud: Ten
     if network is not None:
         marks["free end"] = (network.nodes[network.degree == 1] @ plane, "C2")
         title = str(network).replace("; ", "\n")
-    for label, (places, color) in marks.items():
+    for name, (places, color) in marks.items():
         if len(places):
-            axes.scatter(*places.T.numpy(), s=18 * scale**2, c=color, lw=0, zorder=3, label=label)
+            axes.scatter(places[:, 0], places[:, 1], s=18 * scale**2, c=color, lw=0, zorder=3, label=name)
     if len(found) or lines:
         axes.legend(fontsize=8, loc="upper right", markerscale=1 / scale)
-    for i in shown:
-        axes.annotate(str(i), tuple(centers[i].tolist()), (5, 5), textcoords="offset points", weight="bold")
+    for i, label in shown.items():
+        axes.annotate(str(label), tuple(centers[i].tolist()), (5, 5), textcoords="offset points", weight="bold")
     axes.set_title(title + f" (projected from {len(plane)}-D)" * (len(plane) > 2), fontsize=10)
     axes.set_aspect("equal", "datalim")
     axes.autoscale_view()

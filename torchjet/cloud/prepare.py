@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..scores.kde import KDEScore
 from ..scores.query import Score
-from ..tensors import chunks, gaussian, norm
 from ..sparse import Index
+from ..tensors import chunks, gaussian, norm
 
 _PLAIN_DIMENSIONS, _MOST_DIMENSIONS = 12, 32
 _SPARE_VECTORS, _POWER_STEPS = 16, 3
@@ -19,7 +19,8 @@ _SAMPLED, _FAR = 1024, 10.0
 _FLOOR_AXES = 4
 
 
-class Cloud(NamedTuple):
+@dataclass(frozen=True)
+class Cloud:
     """A position y of the index is the point origin + y @ axes."""
 
     index: Index
@@ -67,7 +68,7 @@ def prepare(points: Tensor, aligned: bool = False) -> Cloud:
     near = rows[gap <= _FAR * gap.sort().values[math.ceil(0.99 * len(gap)) - 1]].split(len(parts[0]))
     origin = torch.stack([points[part].double().sum(0) for part in near]).sum(0) / sum(map(len, near))
     axes = _principal_axes(points, near, origin, wide)
-    skew = sum((((points[part] - origin) @ axes.T) ** 3).sum(0) for part in near)
+    skew = torch.stack([(((points[part] - origin) @ axes.T) ** 3).sum(0) for part in near]).sum(0)
     axes = axes * (1 - 2 * (skew < 0))[:, None]
     index = Index(torch.cat([(points[part] - origin) @ axes.T for part in parts]))
     return Cloud(Index(index.points[index.order()]) if aligned else index, origin, axes)

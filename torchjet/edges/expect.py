@@ -44,7 +44,7 @@ class Shares(NamedTuple):
 class Moments(NamedTuple):
     """Sums over the points of each half of each segment, (M, 2), weighted by their shares."""
 
-    count: Tensor
+    mass: Tensor
     t: Tensor
     tt: Tensor
     squares: Tensor

@@ -33,13 +33,15 @@ _ALL_MERGES, _FEW_MERGES = 30, 3
 
 
 def fit_edges(cloud: Index, *, thin: bool = True, progress: tqdm | None = None) -> Skeleton:
-    """Without `thin`, every decision is local, so clouds that lie far apart can be fitted as one."""
+    """With `thin`, neighbours must be close in the rows' order. Without it, every decision is local,
+    so clouds that lie far apart can be fitted as one.
+    """
     if len(cloud.points) < FEWEST_POINTS:
         return Skeleton.empty(cloud.points)
-    stride = min(_MOST_THINNING, -(-len(cloud.points) // _MOST_POINTS)) if thin else 1
+    stride = _thinning(cloud) if thin else 1
     sample = cloud if stride == 1 else Index(cloud.points[::stride])
     near = neighbour_graph(sample)
-    on_trace = traced(sample.points, near)
+    on_trace = traced(sample.points, near) & (stride == 1)
     if not bool(on_trace.any()):
         return _refined(propose(sample.points, near), sample, cloud, stride, progress)
     traces = merge_segments(trace_skeleton(sample.points, near, on_trace), _ALL_MERGES, forced=False)
@@ -47,6 +49,15 @@ def fit_edges(cloud: Index, *, thin: bool = True, progress: tqdm | None = None) 
     if len(rest.points) < FEWEST_POINTS:
         return traces
     return traces.plus(_refined(propose(rest.points, near.among(~on_trace)), rest, rest, 1, progress))
+
+
+def _thinning(cloud: Index) -> int:
+    """Every how many points to take. A trace has none to spare, and the cloud's first rows show whether it is one."""
+    if len(cloud.points) <= _MOST_POINTS:
+        return 1
+    corner = Index(cloud.points[: _MOST_POINTS // 16])
+    is_trace = 2 * int(traced(corner.points, neighbour_graph(corner)).sum()) > len(corner.points)
+    return 1 if is_trace else min(_MOST_THINNING, -(-len(cloud.points) // _MOST_POINTS))
 
 
 def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progress: tqdm | None) -> Skeleton:

@@ -48,7 +48,10 @@ def close_gaps(skeleton: Skeleton) -> Skeleton:
     at_end = at_vertex & (skeleton.degree[landing] == 1)
     facing = at_end & ((skeleton.tangent[target] * heading).sum(-1) * (1 - 2 * share).sign() > _FACING)
     piece = skeleton.pieces()
-    apart, by_chance = piece[tip] != piece[landing], gap < (_CHANCE_SPACINGS * spacing + _CHANCE_EXTENTS * reach)[source]
+    apart, by_chance = (
+        piece[tip] != piece[landing],
+        gap < (_CHANCE_SPACINGS * spacing + _CHANCE_EXTENTS * reach)[source],
+    )
     pointed_at = aside < reach[source] + reach[target] + _CONE * (ahead + spacing[source])
     sound_loop = distance + reach[source] < _LOOP_SHARE * _way_round(skeleton, bridges)
     sound_loop &= gap - reach[source] < _LOOP_SHARE * edge_length[source]
@@ -79,16 +82,21 @@ def _candidates(skeleton: Skeleton, view: Tensor, reach: Tensor) -> _Bridges:
     keys = (end * len(reach) + segment[peg]).unique()
     once, target = keys // max(1, len(reach)), keys % max(1, len(reach))
     share, offset = onto_segments(tips[once], skeleton.start[target], skeleton.vertices[skeleton.links[target, 1]])
-    share, jump = torch.cat([share, ((rank.to(reach) + 0.5) / counts[segment])[peg]]), torch.cat([-offset, place[peg] - tips[end]])
+    share, jump = (
+        torch.cat([share, ((rank.to(reach) + 0.5) / counts[segment])[peg]]),
+        torch.cat([-offset, place[peg] - tips[end]]),
+    )
     end = torch.cat([once, end])
     return _Bridges(source[end], side[end], torch.cat([target, segment[peg]]), share, jump)
 
 
 def _way_round(skeleton: Skeleton, bridges: _Bridges) -> Tensor:
-    """(K,) the distance along the edges between a bridge's two feet, if they are on one edge or on sisters; else inf."""
+    """(K,) the way along the edges between a bridge's two feet, if they are on one edge or on sisters; else inf."""
     source, side, target, share, _ = bridges
     own, other = skeleton.edge[source], skeleton.edge[target]
-    along = skeleton.arc[source] + side * skeleton.length[source] - skeleton.arc[target] - share * skeleton.length[target]
+    along = (
+        skeleton.arc[source] + side * skeleton.length[source] - skeleton.arc[target] - share * skeleton.length[target]
+    )
     sisters = (skeleton.ends[other] == skeleton.ends[own, 1 - side, None]).any(1)
     return along.abs().where(own == other, skeleton.edge_length[own].where(sisters, torch.inf))
 
@@ -97,7 +105,12 @@ def _built(skeleton: Skeleton, bridges: _Bridges, landing: Tensor, at_vertex: Te
     source, side, target, share, jump = bridges
     tip, (inside,) = skeleton.links[source, side], (~at_vertex).nonzero().unbind(1)
     # A bridge starts at half its edge's density, and keeps what points it then finds.
-    width, mass = skeleton.width[source], (norm(jump) / skeleton.spacing[source]).minimum(skeleton.mass[source]) / 2 + SOME
+    width, mass = (
+        skeleton.width[source],
+        (norm(jump) / skeleton.spacing[source]).minimum(skeleton.mass[source]) / 2 + SOME,
+    )
     skeleton, added = cut_segments(skeleton, target[inside], (skeleton.vertices[tip] + jump)[inside], share[inside])
     bridged = (torch.stack([tip, landing.index_copy(0, inside, added)], 1), mass, width, 0 * mass, 0 * mass)
-    return Skeleton.of(skeleton.vertices, *map(torch.cat, zip((skeleton.links, *skeleton.values), bridged, strict=True)))
+    return Skeleton.of(
+        skeleton.vertices, *map(torch.cat, zip((skeleton.links, *skeleton.values), bridged, strict=True))
+    )

@@ -22,7 +22,9 @@ def zip_hairpins(skeleton: Skeleton) -> Skeleton:
     first_longer = skeleton.length[second - 1] > skeleton.length[second]
     longer, shorter = second - first_longer.long(), second - (~first_longer).long()
     far = skeleton.links[shorter, first_longer.long()]
-    share, offset = onto_segments(skeleton.vertices[far], skeleton.start[longer], (skeleton.start + skeleton.step)[longer])
+    share, offset = onto_segments(
+        skeleton.vertices[far], skeleton.start[longer], (skeleton.start + skeleton.step)[longer]
+    )
     folded = norm(offset) < extent(skeleton)[torch.stack([longer, shorter])].amin(0)
     if not bool(folded.any()):
         return skeleton

@@ -14,7 +14,7 @@ from .tubes import blur
 
 # The step is linear, so a vertex moves by at most this share of its shortest segment, and a prior holds it as near.
 _TRUST = 0.4
-# Where segments meet at a smaller angle than the root of this, their crossing says little, and the vertex slides slowly.
+# Where segments meet at a smaller angle than the root of this, their crossing says little, so the vertex slides slowly.
 _DAMPING = 0.005
 # Each vertex is solved for with its neighbours held, this many times. Full steps would make neighbours oscillate.
 _SWEEPS, _RELAXATION = 4, 0.8
@@ -28,7 +28,7 @@ _FINEST = 0.1
 
 
 def maximize(skeleton: Skeleton, moments: Moments) -> Skeleton:
-    count, t, tt, e, te = (x.sum(1) for x in (moments.count, moments.t, moments.tt, moments.e, moments.te))
+    count, t, tt, e, te = (x.sum(1) for x in (moments.mass, moments.t, moments.tt, moments.e, moments.te))
     # A point at t feels the sideways moves of its segment's two vertices with the weights 1 - t and t.
     gram = torch.stack([count - 2 * t + tt, t - tt, t - tt, tt], 1).view(-1, 2, 2)
     pull = torch.stack([e - te, te], 1)
@@ -37,13 +37,15 @@ def maximize(skeleton: Skeleton, moments: Moments) -> Skeleton:
     sideways = _normal_part(move[skeleton.links], skeleton.tangent)
     squares = moments.squares.sum(1) - (sideways * (2 * pull - gram @ sideways)).sum((1, 2))
     width = _widths(skeleton, squares.clamp(min=0) / skeleton.normals, count + SOME)
-    return replace(skeleton, vertices=skeleton.vertices + move, mass=count + SOME, width=width, strays=moments.strays.sum(1))
+    return replace(
+        skeleton, vertices=skeleton.vertices + move, mass=count + SOME, width=width, strays=moments.strays.sum(1)
+    )
 
 
 def _vertex_moves(skeleton: Skeleton, gram: Tensor, pull: Tensor, moments: Moments) -> Tensor:
-    """(V, D), from each segment's information (M, 2, 2) and gradient (M, 2, D) on the sideways moves of its vertices."""
+    """(V, D), from each segment's information (M, 2, 2) and gradient (M, 2, D) on its vertices' sideways moves."""
     tangent, soft, free = skeleton.tangent, blur(skeleton)[:, None], skeleton.degree[skeleton.links] == 1
-    density = (moments.count.sum(1) / skeleton.length)[:, None]
+    density = (moments.mass.sum(1) / skeleton.length)[:, None]
     # Points that overhang a segment pull it longer, and the length that it must fill pulls it shorter.
     outward = (moments.overhang * LOGISTIC / soft - density) * soft.new_tensor([-1, 1])
     identity = torch.eye(tangent.shape[1], dtype=soft.dtype, device=soft.device)
@@ -64,11 +66,15 @@ def _vertex_moves(skeleton: Skeleton, gram: Tensor, pull: Tensor, moments: Momen
 
 
 def _widths(skeleton: Skeleton, squares: Tensor, count: Tensor) -> Tensor:
-    near_squares, near_count = skeleton.among_neighbours(torch.stack([squares + SOME * skeleton.width.square(), count], 1)).T
+    near_squares, near_count = skeleton.among_neighbours(
+        torch.stack([squares + SOME * skeleton.width.square(), count], 1)
+    ).T
     variance = (squares + _BORROWED * near_squares / near_count) / ((count - 1).clamp(min=0) + _BORROWED)
     # The tube around a segment: a geometric mean over two steps, which long and dense segments dominate.
     weight = count.square() / skeleton.length
-    logs, weight = skeleton.among_neighbours(skeleton.among_neighbours(torch.stack([weight * variance.log(), weight], 1))).T
+    logs, weight = skeleton.among_neighbours(
+        skeleton.among_neighbours(torch.stack([weight * variance.log(), weight], 1))
+    ).T
     around = (logs / weight).exp()
     exempt = (skeleton.length.square() / (_SHORT**2 * around)).square() + (count / _FEW).square()
     return variance.maximum(_THINNEST**2 * around / (1 + exempt)).sqrt().maximum(_FINEST * skeleton.spacing)

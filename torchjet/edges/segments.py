@@ -64,7 +64,9 @@ def _buried(skeleton: Skeleton) -> Tensor:
     offset = far - skeleton.vertices[node[own]]
     heading = skeleton.tangent[sister] * (1 - 2 * (skeleton.links[sister, 1] == node[own]).long())[:, None]
     gap = (offset.square().sum(-1) - (offset * heading).sum(-1).clamp(min=0).square()).clamp(min=0).sqrt()
-    inside = (sister != segment) & (gap < _BURIED * (skeleton.radius[segment].minimum(skeleton.radius[sister]) + skeleton.radius[sister]))
+    inside = (sister != segment) & (
+        gap < _BURIED * (skeleton.radius[segment].minimum(skeleton.radius[sister]) + skeleton.radius[sister])
+    )
     before = (segment - side)[inside] % len(skeleton.edge)
     return torch.zeros_like(skeleton.edge, dtype=torch.bool).index_fill_(0, before, True)[:-1]
 
@@ -113,7 +115,7 @@ def merge_segments(skeleton: Skeleton, rounds: int, *, forced: bool) -> Skeleton
 
 def split_segments(skeleton: Skeleton, moments: Moments) -> Skeleton:
     """With a vertex in the middle of each segment where one pays its price."""
-    normals, count = skeleton.normals, moments.count + SOME
+    normals, count = skeleton.normals, moments.mass + SOME
     # The hat function is 2 t on the first half and 2 - 2 t on the second.
     pull = 2 * (moments.te[:, 0] + moments.e[:, 1] - moments.te[:, 1])
     weight = 4 * (moments.tt.sum(1) + count[:, 1] - 2 * moments.t[:, 1])
@@ -144,4 +146,6 @@ def cut_segments(skeleton: Skeleton, cut: Tensor, places: Tensor, share: Tensor)
     links[second - 1, 1], links[second, 0], part[second - 1], part[second] = added, added, share, 1 - share
     mass, strays = skeleton.mass[source] * part + SOME, skeleton.strays[source] * part
     vertices = torch.cat([skeleton.vertices, places])
-    return Skeleton(vertices, links, skeleton.edge[source], mass, skeleton.width[source], strays, skeleton.evidence[source] * part), added
+    return Skeleton(
+        vertices, links, skeleton.edge[source], mass, skeleton.width[source], strays, skeleton.evidence[source] * part
+    ), added

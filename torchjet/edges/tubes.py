@@ -77,7 +77,10 @@ def halo_pairs(skeleton: Skeleton, index: Index, owner: Tensor | None = None, wa
         found.append((segment[peg[kept]], row[kept]))
     own, row = map(torch.cat, zip(*found, strict=True))
     key, order = (row if owner is None else row + len(index.points) * owner[own]).sort(stable=True)
-    point, position = key.unique_consecutive(return_inverse=True)[1], index.columns.gather(1, row[order].expand(dim, -1))
+    point, position = (
+        key.unique_consecutive(return_inverse=True)[1],
+        index.columns.gather(1, row[order].expand(dim, -1)),
+    )
     return Pairs(own[order], key, point, position, reach, runs(point, dim))
 
 

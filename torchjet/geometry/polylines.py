@@ -21,7 +21,7 @@ def nearest_rows(points: Tensor, queries: Tensor, count: int) -> Tensor:
 
 
 def onto_segments(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-    """The share (...) of the way from start to end that is nearest to each point, and the offset (..., D) from there."""
+    """The share (...) of the way from start to end that is nearest each point, and the offset (..., D) from there."""
     step, offset = end - start, points - start
     share = ((offset * step).sum(-1) / step.square().sum(-1).clamp(min=1e-300)).clamp(0, 1)
     return share, offset - share[..., None] * step

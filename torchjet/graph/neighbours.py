@@ -38,7 +38,9 @@ class Neighbours(NamedTuple):
         """The graph on the points in a mask (N,)."""
         inside = kept[self.links].all(1)
         links = (kept.cumsum(0) - 1)[self.links[inside]]
-        return Neighbours(links, self.steps[inside], self.spanning[inside], self.log_spacing[kept], self.dimension[kept])
+        return Neighbours(
+            links, self.steps[inside], self.spanning[inside], self.log_spacing[kept], self.dimension[kept]
+        )
 
     def core(self) -> Tensor:
         """(N,) False for a point in the fringe of something much denser, which would leak one tube into the next."""
@@ -78,4 +80,6 @@ def neighbour_graph(index: Index, limit: Tensor | None = None) -> Neighbours:
     (kept,) = (spanning | (steps <= 1)).nonzero().unbind(1)
     links = links.index_select(0, kept)
     depth = (_DEPTH_PER_LINK * smoothed(torch.bincount(links.flatten(), minlength=size).to(gap))).clamp(1, _DEEPEST)
-    return Neighbours(links, steps[kept].clamp(max=1) / depth.take(links).mean(1), spanning[kept], log_spacing, dimension)
+    return Neighbours(
+        links, steps[kept].clamp(max=1) / depth.take(links).mean(1), spanning[kept], log_spacing, dimension
+    )

@@ -57,7 +57,9 @@ def without_hair(centers: Tensor, radius: Tensor, count: Tensor, links: Tensor, 
         mass = group_sum(count[links[:, 1]], edge, len(sizes)) + count[ends[:, 0]] - count[base]
         extent = group_max(norm(centers[links] - centers[base[edge], None]).amax(1), edge, len(sizes))
         spur = (degree[ends].amin(1) == 1) & (degree[base] > 2)
-        hair = except_last_strands(spur & ((mass < least) | (extent < _HAIR_RADII * radius[base])), ends, degree, extent)
+        hair = except_last_strands(
+            spur & ((mass < least) | (extent < _HAIR_RADII * radius[base])), ends, degree, extent
+        )
         if not bool(hair.any()):
             break
         links = links[~hair[edge]]

@@ -11,7 +11,6 @@ from ..geometry.quadrature import legendre
 from ..graph.skeleton import Skeleton
 from ..groups import group_max, group_mean, spread
 from ..tensors import norm, unit
-from ..tune import T
 
 # A term of a series needs this many thicknesses of branch: what varies faster is texture, not shape.
 THICKNESSES_PER_TERM = 15.0
@@ -25,6 +24,12 @@ _LEAST_CHORD = 0.75
 _SAMPLES, _SHORTENINGS = 32, 12
 # A polyline misses the curve that it was fitted to by up to these shares of its width and of its length.
 _POLYLINE_WIDTHS, _POLYLINE_SHARE = 0.7, 5e-4
+# Its vertices add this many squared widths of noise, over the points of a segment.
+_VERTEX_NOISE = 6.0
+# The least and the most of an edge that a window may take: the far end is seldom all of it, and never exact.
+_LEAST_OPEN, _MOST_OPEN = 0.7, 0.99
+# A corner must still be one between chords of this many extents.
+_CORNER_EXTENTS = 5.0
 
 
 class Branches(NamedTuple):
@@ -86,8 +91,10 @@ def open_length(skeleton: Skeleton, branches: Branches) -> Tensor:
     widest = group_max(extent(skeleton).repeat_interleave(2), skeleton.links.flatten(), len(skeleton.vertices))
     margin = (3 * blur(skeleton)[last]).where(skeleton.degree[far] == 1, 2 * widest[far])
     # A loop's two branches share its points.
-    looped = (skeleton.ends[:, 0] == skeleton.ends[:, 1])[branches.edge] & (length == skeleton.edge_length[branches.edge])
-    return (length * 0.99 - margin).maximum(length * T("keep", 0.7)).where(~looped, length / 2)
+    looped = (skeleton.ends[:, 0] == skeleton.ends[:, 1])[branches.edge] & (
+        length == skeleton.edge_length[branches.edge]
+    )
+    return (length * _MOST_OPEN - margin).maximum(length * _LEAST_OPEN).where(~looped, length / 2)
 
 
 def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
@@ -95,9 +102,10 @@ def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
     length = open_length(skeleton, branches).minimum(_to_corner(skeleton, branches))
     arc = evenly(length, 4 * _SAMPLES)
     position = walk(skeleton, branches, torch.nn.functional.pad(arc, (1, 0))).position
-    curled = norm(position[:, :, 1:] - position[:, :, :1]) < _LEAST_CHORD * arc - 2 * extent(skeleton)[skeleton.end_segments[branches.edge]].amax(-1, keepdim=True)
+    slack = 2 * extent(skeleton)[skeleton.end_segments[branches.edge]].amax(-1, keepdim=True)
+    curled = norm(position[:, :, 1:] - position[:, :, :1]) < _LEAST_CHORD * arc - slack
     length = arc.where(curled, length[..., None]).amin(-1)
-    length = length[..., None] * 0.5 ** (torch.arange(_SHORTENINGS, dtype=length.dtype, device=length.device) / 2)
+    length = length[..., None] * 2.0 ** -(torch.arange(_SHORTENINGS, dtype=length.dtype, device=length.device) / 2)
     seen = walk(skeleton, branches, evenly(length, _SAMPLES).flatten(2))
     position, tangent = (x.unflatten(2, (-1, _SAMPLES)) for x in seen[:2])
     width = skeleton.width[seen.segment].unflatten(2, (-1, _SAMPLES)).square().mean(-1).sqrt()
@@ -105,8 +113,10 @@ def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
     position = position - position.mean(3, keepdim=True)
     left = position.square().sum((3, 4))[..., None] - (basis.T @ position).square().sum(-1).cumsum(-1)
     left = left.gather(3, terms_afforded(length, width)[..., None].clamp(max=MOST_TERMS))[..., 0] / _SAMPLES
-    noise = T("vertexnoise", 6.0) / (skeleton.mass[seen.segment].unflatten(2, (-1, _SAMPLES)).amin(-1) + 1)
-    follows = left < (_POLYLINE_WIDTHS**2 + noise) * width.square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
+    noise = _VERTEX_NOISE / (skeleton.mass[seen.segment].unflatten(2, (-1, _SAMPLES)).amin(-1) + 1)
+    follows = (
+        left < (_POLYLINE_WIDTHS**2 + noise) * width.square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
+    )
     follows &= ((tangent * tangent[..., :1, :]).sum(-1) > math.cos(_MOST_TURN)).all(-1)
     follows[..., -1] = True
     return length.gather(2, follows.byte().argmax(-1, keepdim=True))[..., 0]
@@ -118,9 +128,11 @@ def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
 
 def corners(skeleton: Skeleton) -> Tensor:
     """(M,) whether an edge has a corner where each segment starts: a sharp turn that is more than a jog."""
-    both = Branches(skeleton.edge[:, None].expand(-1, 2), skeleton.arc[:, None].expand(-1, 2), skeleton.arc.new_tensor([[1, -1]]))
+    both = Branches(
+        skeleton.edge[:, None].expand(-1, 2), skeleton.arc[:, None].expand(-1, 2), skeleton.arc.new_tensor([[1, -1]])
+    )
     usual = group_mean(extent(skeleton).maximum(skeleton.spacing), skeleton.edge, len(skeleton.ends), skeleton.mass)
-    baseline = (T("baseline", 5.0) * usual[skeleton.edge, None]).minimum(remaining(skeleton, both))
+    baseline = (_CORNER_EXTENTS * usual[skeleton.edge, None]).minimum(remaining(skeleton, both))
     ahead, behind = chords(skeleton, both, baseline).unbind(1)
     return (skeleton.turning > CORNER) & ((ahead * behind).sum(-1) > -math.cos(CORNER))
 

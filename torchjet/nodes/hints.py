@@ -32,5 +32,7 @@ def matching(skeleton: Skeleton, branches: Branches, directions: Tensor) -> tupl
     lost = (wanted & ~chosen.real).any(-1)
     # A junction that has failed still runs, so it keeps the branches that it has.
     chosen = chosen._replace(edge=chosen.edge.where(wanted, -1))
-    chosen = Branches(*(torch.where(lost[:, None], x[:, : order.shape[1]], y) for x, y in zip(branches, chosen, strict=True)))
+    chosen = Branches(
+        *(torch.where(lost[:, None], x[:, : order.shape[1]], y) for x, y in zip(branches, chosen, strict=True))
+    )
     return chosen, Status.ILL_CONDITIONED * lost

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.curves import Curves, Grid
-from ..geometry.smoothness import PRIORS, STRAIGHT, average, loose_precision, plausibility, series_precision
+from ..geometry.smoothness import PRIORS, STRAIGHT, Prior, average, loose_precision, plausibility, series_precision
 from ..linalg import Quadratic, factorize, levenberg_marquardt
 from ..tensors import block_diagonal
-from ..tune import T
 from .branches import terms_afforded
-from .tally import Profile, Tally, exposure
+from .tally import Tally, exposure
 
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
 FINEST = 1e-5
@@ -24,8 +23,19 @@ _TIED = 1e-4
 _BORROWED = 3.0
 # Degrees of freedom credited to pure counting noise, so that a few bins cannot claim much clumping.
 _CREDIT = 4.0
+# A deficit of kurtosis under this many times 1 / sqrt(points) may be chance.
+_KURTOSIS_NOISE = 6.0
+# Where one hollow tube hides half of another, the mean of what is left is off by about this many widths.
+_HIDDEN_WIDTHS = 1.5
+# Held near an arc, a branch's term k >= 2 has the sd _ARC_SD * _ARC_DECAY^(k - 2), in radians.
+_ARC_SD, _ARC_DECAY = 0.05, 0.35
 # Between a straight branch and a free curvature, so that a gentle bend is not taken for none.
-_SHAPE_PRIORS = (*PRIORS, STRAIGHT, *(STRAIGHT._replace(trend=trend) for trend in (0.1, 0.2, 0.4)))
+_GENTLE = (STRAIGHT, *(STRAIGHT._replace(trend=trend) for trend in (0.1, 0.2, 0.4)))
+
+
+def _distinct(priors: tuple[Prior, ...], curves: Curves) -> tuple[Prior, ...]:
+    """Priors differ in their high terms, so a short series needs only a few of them."""
+    return priors[:: max(1, 12 // curves.turn.shape[2])]
 
 
 def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
@@ -50,7 +60,7 @@ def overlap_doubt(curves: Curves, grid: Grid, counted: Tally, sd: Tensor) -> Ten
     mass, second, fourth = (x.sum(-1) for x in (counted.mass, counted.scatter, counted.fourth))
     kurtosis = (fourth * mass / second.square().clamp(min=1e-300) - 1) * normals / 2
     total = mass.sum(-1).clamp(min=1)
-    deficit = (1 - (kurtosis * mass).sum(-1) / total - T("kurt", 6.0) * total.rsqrt()).clamp(min=0)
+    deficit = (1 - (kurtosis * mass).sum(-1) / total - _KURTOSIS_NOISE * total.rsqrt()).clamp(min=0)
     if not bool(deficit.any()):
         return torch.zeros_like(counted.mass)
     nodes = curves.positions(grid)
@@ -78,14 +88,19 @@ class ShapeModel:
         self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
         self.sd = self._thickness(counted.scatter.sum(-1))
         purity = counted.certain / counted.mass.clamp(min=1e-9)
-        systematic = ((1 - purity) * _MIXING * curves.length[..., None]).hypot(T("doubt", 1.0) * doubt * self.sd[..., None])
-        worth = counted.certain * purity ** T("purity", 1.0) / self.sd.square()[..., None]
+        systematic = ((1 - purity) * _MIXING * curves.length[..., None]).hypot(
+            _HIDDEN_WIDTHS * doubt * self.sd[..., None]
+        )
+        # Where branches share their points, a bin says less about which of them is where than its count suggests.
+        worth = counted.certain * purity / self.sd.square()[..., None]
         self.weight = worth / (1 + worth * systematic.square())
         self.hold = torch.nn.functional.pad(hold[:, None].expand_as(curves.center) ** -2, (0, curves.turn[0].numel()))
         self.barred = torch.cat([0 * curves.center, _too_fine(curves, curves.turn, self.sd)], 1)
         k = torch.arange(curves.turn.shape[2], dtype=hold.dtype, device=hold.device)
-        near_arc = ((k > 1) * (T("stiffa", 0.05) * T("stiffd", 0.35) ** (k - 2)) ** -2)[:, None].expand_as(curves.turn).flatten(1)
-        self.loose = torch.cat([0 * curves.center, loose_precision(curves)[0] + stiff[:, None] * near_arc], 1) + self.barred
+        near_arc = ((k > 1) * (_ARC_SD * _ARC_DECAY ** (k - 2)) ** -2)[:, None].expand_as(curves.turn).flatten(1)
+        self.loose = (
+            torch.cat([0 * curves.center, loose_precision(curves)[0] + stiff[:, None] * near_arc], 1) + self.barred
+        )
 
     def best(self) -> Tensor:
         """One Gauss-Newton step, which is exact but for the curve's own turning."""
@@ -126,7 +141,9 @@ class ShapeModel:
         model = Quadratic(0.5 * residual.square().sum((1, 2)), gradient, torch.cat([top, bottom], 1))
         if bool(self.tie.any()):
             opening, by_turn = (x / _TIED for x in self.opening(curves, self.tie))
-            model = Quadratic(model.cost, model.gradient + (opening[:, None] @ by_turn)[:, 0], model.hessian + by_turn.mT @ by_turn)
+            model = Quadratic(
+                model.cost, model.gradient + (opening[:, None] @ by_turn)[:, 0], model.hessian + by_turn.mT @ by_turn
+            )
         return model.penalized(x - self.start, self.hold)
 
     def opening(self, curves: Curves, pair: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,12 +152,14 @@ class ShapeModel:
         return opening, (pair[..., None, None] * _direction_readout(curves)).sum(1)
 
     def posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The mean, and the covariances of the curvatures (B, S, D, D), directions (B, S, D, D) and centre (B, D, D)."""
+        """The mean, and the covariances of the curvatures and directions (B, S, D, D) and of the centre (B, D, D)."""
         curves, gap = self.misfit(x)
         dim = gap.shape[-1]
         squares = self.weight * gap.square().sum(-1) / (dim - 1)
-        self.weight = self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
-        priors, by_direction = _SHAPE_PRIORS, _direction_readout(curves)
+        self.weight = (
+            self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
+        )
+        priors, by_direction = _distinct(PRIORS, curves) + _GENTLE, _direction_readout(curves)
         by_center = torch.eye(dim, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), 1, -1, -1)
         readout = torch.cat([curves.curvature_readout(dim, 0), by_direction, by_center], 1)
         model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.turn, priors)
@@ -190,5 +209,6 @@ class MassModel:
         squares = worth * (count - expected).square() / expected
         self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
         curves = replace(self.curves, density=x.view_as(self.curves.density))
-        model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.density[..., None], PRIORS)
-        return average(model, x, precision, plausibility(curves, PRIORS), 0, curves.slope_readout(0, 0))
+        priors, model = _distinct(PRIORS, curves), self.expand(x).penalized(x, self.barred)
+        precision = series_precision(curves, curves.density[..., None], priors)
+        return average(model, x, precision, plausibility(curves, priors), 0, curves.slope_readout(0, 0))

@@ -12,28 +12,40 @@ from ..groups import group_sum, spread
 from ..sparse import Index
 from .branches import Branches
 
+# Of an edge: points behind its end were put at the end itself, give or take this.
+_ROUNDING = 1e-6
+
 
 class Claims(NamedTuple):
-    """What the edges claim of the points, edge by edge and in order along each: (P,)."""
+    """What the segments claim of the points: P pairs, edge by edge and in order along each."""
 
-    place: Tensor  # arc length through all the edges, with a gap between them
-    point: Tensor  # the point's number among those that some edge claims
-    share: Tensor  # the probability that it came from this segment
-    explained: Tensor  # and that it came from any
+    place: Tensor  # (P,) arc length through all the edges, with a gap between them
+    point: Tensor  # (P,) the point's number among the K that some segment claims
+    share: Tensor  # (P,) the probability that it came from this segment
     position: Tensor  # (P, D)
-    key: Tensor  # owner * N + the point's row in the cloud
+    explained: Tensor  # (K,) the probability that it came from any
+    keys: Tensor  # (K,) ascending: its row in the cloud, plus the `offset` of the segments that see this copy of it
+    offset: Tensor  # (M,)
 
     @classmethod
-    def of(cls, skeleton: Skeleton, index: Index, owner: Tensor | None = None, wanted: Tensor | None = None) -> "Claims":
-        """Segments of different `owner` (M,) do not compete for points; only the `wanted` owners claim any."""
-        pairs = halo_pairs(skeleton, index, owner, None if wanted is None else wanted[owner])
-        found = [(run.own, run.t.clamp(0, 1)) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0], skeleton.mass[:0])]
+    def of(
+        cls, skeleton: Skeleton, index: Index, owner: Tensor | None = None, wanted: Tensor | None = None
+    ) -> "Claims":
+        """Segments of different `owner` (M,) do not compete for points, and only `wanted` (M,) ones claim any."""
+        pairs = halo_pairs(skeleton, index, owner, wanted)
+        found = [(run.own, run.t.clamp(0, 1)) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0],) * 2]
         share, t = map(torch.cat, zip(*found, strict=True))
-        segment = pairs.segment
-        place = _edge_places(skeleton)[skeleton.edge[segment]] + skeleton.arc[segment] + t * skeleton.length[segment]
-        place, order = place.sort()
-        explained = group_sum(share, pairs.point, len(share))[pairs.point]
-        return cls(place, pairs.point[order], share[order], explained[order], pairs.position.T[order], pairs.key[order])
+        start = _edge_places(skeleton)[skeleton.edge] + skeleton.arc
+        place, order = (start[pairs.segment] + t * skeleton.length[pairs.segment]).sort()
+        keys, offset = pairs.key.unique_consecutive(), 0 * skeleton.edge if owner is None else len(index.points) * owner
+        explained = group_sum(share, pairs.point, len(keys))
+        return cls(place, pairs.point[order], share[order], pairs.position.T[order], explained, keys, offset)
+
+    def explained_rows(self, rows: Tensor, segments: Tensor) -> Tensor:
+        """The probability that each row of the cloud came from an edge, as the owner of its segment sees it."""
+        keys = rows + self.offset[segments]
+        found = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
+        return self.explained[found] * (self.keys[found] == keys)
 
 
 class Members(NamedTuple):
@@ -47,38 +59,47 @@ class Members(NamedTuple):
 
 
 def _edge_places(skeleton: Skeleton) -> Tensor:
+    """(E,) where each edge starts on one line, on which each has half its length free on either side."""
     return (2 * skeleton.edge_length).cumsum(0) - 1.5 * skeleton.edge_length
 
 
-def claim_ranges(skeleton: Skeleton, claims: Claims, branches: Branches, length: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def claim_ranges(
+    skeleton: Skeleton, claims: Claims, branches: Branches, length: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The place at which each branch starts, and the first and the number of its claims up to `length`, all (B, S)."""
     whole = skeleton.edge_length[branches.edge]
     here = _edge_places(skeleton)[branches.edge] + branches.start
-    # Points behind an edge's end were put at the end itself, give or take rounding.
-    ends = torch.stack([-1e-6 * whole, length], -1) * branches.sign[..., None] + branches.start[..., None]
-    ends = ends.clamp(-0.1 * whole[..., None], 1.1 * whole[..., None]) + (here - branches.start)[..., None]
+    ends = torch.stack([-_ROUNDING * whole, length], -1) * branches.sign[..., None] + branches.start[..., None]
+    ends = ends.clamp(-whole[..., None] / 4, whole[..., None] * 5 / 4) + (here - branches.start)[..., None]
     first, last = torch.searchsorted(claims.place, ends.sort(-1).values).unbind(-1)
     return here, first, (last - first) * branches.real
 
 
 def members(
-    skeleton: Skeleton, claims: Claims, branches: Branches, length: Tensor, hub: Tensor, frame: tuple[Tensor, Tensor, Tensor]
+    skeleton: Skeleton,
+    claims: Claims,
+    branches: Branches,
+    length: Tensor,
+    hub: Tensor,
+    frame: tuple[Tensor, Tensor, Tensor],
 ) -> Members:
     """The points of each branch up to `length` (B, S). Up to `hub` (B,), they may belong to any of its sisters too.
 
     `frame` holds the junctions' origins (B, D), units (B,) and first directions (B, S, D).
     """
     origin, size, directions = frame
-    slots, total = branches.edge.shape[1], len(claims.place)
+    slots, total = branches.edge.shape[1], len(claims.keys)
     here, first, counts = (x.flatten() for x in claim_ranges(skeleton, claims, branches, length))
     branch, rank = spread(counts)
     claim, junction = first[branch] + rank, branch // slots
     arc = (claims.place[claim] - here[branch]).abs()
     keys, point = (junction * total + claims.point[claim]).unique(return_inverse=True)
     owner, some = keys // total, torch.empty_like(keys).scatter_(0, point, claim)
-    weight = (1 - claims.explained[some] + group_sum(claims.share[claim], point, len(keys))).clamp(0, 1)
+    weight = (1 - claims.explained[keys % total] + group_sum(claims.share[claim], point, len(keys))).clamp(0, 1)
     position = (claims.position[some] - origin[owner]) / size[owner, None]
-    table = arc.new_full((len(keys) * slots,), torch.inf).scatter_reduce_(0, point * slots + branch % slots, arc, "amin")
+    table = arc.new_full((len(keys) * slots,), torch.inf).scatter_reduce_(
+        0, point * slots + branch % slots, arc, "amin"
+    )
     table = table.view(-1, slots)
     shared = (table.amin(1) < hub[owner])[:, None] & branches.real[owner]
     point, slot = (table.isfinite() | shared).nonzero().unbind(1)

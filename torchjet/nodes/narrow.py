@@ -11,8 +11,17 @@ from torch import Tensor
 
 from ..geometry.curves import Grid
 from ..tensors import norm, unit
-from ..tune import T
 from .passes import Fit, one_pass
+
+# Seen from the crotch, even a shared tangent opens by up to this angle. Sparser branches than this cannot show one.
+_NARROW, _LEAST_POINTS = math.radians(40), 100
+# Of the shortest window: the farthest back that a shared tangent is looked for.
+_FARTHEST = 0.4
+# In nats: a free angle must gain the first to be believed, and the second to rule the shared tangent out.
+_FREE_ANGLE, _BEYOND_DOUBT = 4.0, 16.0
+# Of its thickness: a slide ends with a smaller step, and a smaller gap between two axes goes unseen.
+_SETTLED, _UNSEEN_GAP = 0.2, 0.25
+_MOST_STEPS = 12
 
 
 def settle_narrow_forks(fit: Fit, grid: Grid, slack: float) -> tuple[Fit, Tensor]:
@@ -22,50 +31,48 @@ def settle_narrow_forks(fit: Fit, grid: Grid, slack: float) -> tuple[Fit, Tensor
     slot = torch.arange(slots, device=cosine.device)
     pair = (slot == closest[:, None] // slots).to(cosine) - (slot == closest[:, None] % slots).to(cosine)
     held = (fit.curves.density[..., 0].exp() * fit.curves.length).where(pair != 0, torch.inf).amin(-1)
-    narrow = (cosine > math.cos(math.radians(T("narrow", 40)))) & (held > T("narrown", 100))
-    unsure = torch.zeros_like(fit.curves.center)
+    narrow, unsure = (cosine > math.cos(_NARROW)) & (held > _LEAST_POINTS), torch.zeros_like(fit.curves.center)
     if not bool(narrow.any()):
         return fit, unsure
-    free, pair = fit.part(narrow), pair[narrow]
-    free = _slide(free._replace(restraints=free.restraints._replace(stiff=torch.ones_like(held[narrow]))), grid, slack)
-    jets = free.curves.jets()
-    opening, parting = ((pair[..., None] * x).sum(1) for x in (jets.directions, jets.curvatures))
-    # At their present curvatures, the tangents would agree this far back.
-    back = norm(opening) / norm(parting).clamp(min=1e-9)
-    stem = free.curves.length.where(free.curves.real, torch.inf).amin(-1)
-    possible, doubt = back < T("back", 0.4) * stem, torch.zeros_like(opening)
-    if bool(possible.any()):
-        loose = free.part(possible)
-        tied = _slide(loose._replace(restraints=loose.restraints._replace(tie=pair[possible])), grid, slack)
-        loss = _log_posterior(loose, grid, slack) - _log_posterior(tied, grid, slack)
-        if T("dbg", 0): print("loss", loss, back, loose.curves.center, tied.curves.center)
-        better = loss < T("tie", 4.0)
-        doubt[possible] = loose.curves.center - tied.curves.center
-        axis = unit((pair.abs()[..., None] * jets.directions).sum(1))
-        # A small angle opens a gap of angle^2 / (2 parting), which hides in the error of the tubes' axes.
-        hidden = (T("hidden", 0.5) * free.profile.sd.amax(-1) / norm(parting).clamp(min=1e-9)).sqrt()
-        chosen = possible.index_put((possible,), better)
-        close = possible.index_put((possible,), loss < 4 * T("tie", 4.0)) | (norm(doubt) < 2 * hidden)
-        doubt = axis * (norm(doubt).maximum(hidden * chosen) * close)[:, None]
-        free = free.with_part(chosen, tied.part(better))
-    free = free._replace(restraints=free.restraints._replace(stiff=0 * free.restraints.stiff))
-    return fit.with_part(narrow, free), unsure.index_put((narrow,), doubt)
+    free, stiff = fit.part(narrow), torch.ones_like(held[narrow])
+    settled, doubt = _tied_or_free(_slide(free.restrained(stiff=stiff), grid, slack), pair[narrow], grid, slack)
+    return fit.with_part(narrow, settled.restrained(stiff=0 * stiff)), unsure.index_put((narrow,), doubt)
+
+
+def _tied_or_free(fit: Fit, pair: Tensor, grid: Grid, slack: float) -> tuple[Fit, Tensor]:
+    """From a fit with free angles, whose two closest branches are marked 1 and -1 in `pair` (B, S)."""
+    jets, doubt = fit.curves.jets(), torch.zeros_like(fit.curves.center)
+    angle, parting = (norm((pair[..., None] * x).sum(1)) for x in (jets.directions, jets.curvatures))
+    # At their present curvatures, the tangents would agree angle / parting back.
+    possible = angle < _FARTHEST * parting * fit.curves.length.where(fit.curves.real, torch.inf).amin(-1)
+    if not bool(possible.any()):
+        return fit, doubt
+    free = fit.part(possible)
+    tied = _slide(free.restrained(tie=pair[possible]), grid, slack)
+    gain = _log_posterior(free, grid, slack) - _log_posterior(tied, grid, slack)
+    # A centre that is d too far forward opens a gap of parting d^2 / 2 between the axes.
+    unseen = (2 * _UNSEEN_GAP * free.profile.sd.amax(-1) / parting[possible]).sqrt()
+    shared, apart = gain < _FREE_ANGLE, norm(free.curves.center - tied.curves.center)
+    distance = apart.maximum(unseen * shared) * ((gain < _BEYOND_DOUBT) | (apart < 2 * unseen))
+    axis = unit((pair.abs()[..., None] * jets.directions).sum(1))[possible]
+    chosen = possible.index_put((possible,), shared)
+    return fit.with_part(chosen, tied.part(shared)), doubt.index_put((possible,), axis * distance[:, None])
 
 
 def _slide(fit: Fit, grid: Grid, slack: float) -> Fit:
     moving = torch.ones_like(fit.curves.real[:, 0])
-    for _ in range(T("slides", 12)):
+    for _ in range(_MOST_STEPS):
         before = fit.part(moving)
         after = one_pass(before, grid, slack).fit
-        fit = fit.with_part(moving, after)
-        step = norm(after.curves.center - before.curves.center)
-        moving = moving.index_put((moving,), step > T("settled", 0.2) * after.profile.sd.amax(-1))
+        fit, step = fit.with_part(moving, after), norm(after.curves.center - before.curves.center)
+        moving = moving.index_put((moving,), step > _SETTLED * after.profile.sd.amax(-1))
         if not bool(moving.any()):
             break
     return fit
 
 
 def _log_posterior(fit: Fit, grid: Grid, slack: float) -> Tensor:
+    """(B,) up to a constant, after one more pass has let the densities follow the centre."""
     _, counted, shape, mass = one_pass(one_pass(fit, grid, slack).fit, grid, slack)
-    expected = (mass.expected(mass.start) * fit.curves.real[..., None] - counted.mass).sum((1, 2))
-    return counted.log_likelihood - expected - 0.5 * (shape.loose * shape.start.square()).sum(-1)
+    surplus = (mass.expected(mass.start) * fit.curves.real[..., None] - counted.mass).sum((1, 2))
+    return counted.log_likelihood - surplus - 0.5 * (shape.loose * shape.start.square()).sum(-1)

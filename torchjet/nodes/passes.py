@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..geometry.curves import Curves, Grid
 from ..tensors import items, norm, placed
-from ..tune import T
 from .maximize import MassModel, Restraints, ShapeModel, overlap_doubt
 from .members import Members
 from .tally import Profile, Tally, tally
+
+# A step is linear in the centre's move, so it is trusted over only this share of the shortest branch.
+_TRUST = 0.15
 
 
 class Fit(NamedTuple):
@@ -20,6 +22,9 @@ class Fit(NamedTuple):
     profile: Profile
     restraints: Restraints
     members: Members
+
+    def restrained(self, **restraints: Tensor) -> "Fit":
+        return self._replace(restraints=self.restraints._replace(**restraints))
 
     def part(self, chosen: Tensor) -> "Fit":
         """The junctions in a mask (B,)."""
@@ -56,11 +61,15 @@ def one_pass(fit: Fit, grid: Grid, slack: float) -> Pass:
     curves, profile, restraints, members = fit
     counted, arc = tally(curves, grid, profile, slack, members)
     doubt = overlap_doubt(curves, grid, counted, profile.sd)
-    shape, mass = ShapeModel(curves, grid, counted, doubt, restraints), MassModel(curves, grid, counted, doubt, profile.sd)
+    shape, mass = (
+        ShapeModel(curves, grid, counted, doubt, restraints),
+        MassModel(curves, grid, counted, doubt, profile.sd),
+    )
     turned = shape.best()
-    # The step is linear in the centre's move, so it is trusted over only a part of the shortest branch.
-    room = T("room", 0.15) * curves.length.where(curves.real, torch.inf).amin(-1)
-    turned = shape.start.lerp(turned, (room / norm(turned[:, : curves.center.shape[1]] - curves.center)).clamp(max=1)[:, None])
+    room = _TRUST * curves.length.where(curves.real, torch.inf).amin(-1)
+    turned = shape.start.lerp(
+        turned, (room / norm(turned[:, : curves.center.shape[1]] - curves.center)).clamp(max=1)[:, None]
+    )
     moved = curves.with_vector(torch.cat([turned, mass.best()], 1))
     # A window's far end stays where it is.
     slide = ((moved.center - curves.center)[:, None] * curves.jets().directions).sum(-1)

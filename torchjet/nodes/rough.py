@@ -11,26 +11,45 @@ from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
 from ..linalg import least_squares
 from ..tensors import choose, unit
-from ..tune import T
 from .branches import Branches, evenly, open_length, walk
 
 _SAMPLES = 12
+# The stretch, in widths: a traced neuron's three or four steps. On a sparse curve a gap counts as this many widths.
+_STRETCH, _SPACING_AS_WIDTH = 55.0, 0.3
+# A branch zigzags if it misses the best parabola by this many widths, beyond its own noise.
+_ZIGZAG = 0.4
+# A chord's squared angle error, over the squared offsets from it per squared length: for a zigzag, and for a bend.
+_ZIGZAG_LEVER, _BEND_LEVER = 8.0, 25.0
+# The squared sine of the least angle that a centre's error is worked out for.
+_LEAST_OPENING = 0.01
+# Two branches are one curve if they are opposite and equal within this, plus their errors.
+_LINE_TOLERANCE = 0.1
 
 
 def short_stretch(skeleton: Skeleton, branches: Branches) -> Tensor:
     """(B, S) a length that averages over a few zigzags."""
     length = open_length(skeleton, branches)
     seen = walk(skeleton, branches, evenly(length, _SAMPLES)).segment
-    return length.minimum(T("stretch", 55.0) * skeleton.width.hypot(T("stretchs", 0.3) * skeleton.spacing)[seen].sort(-1).values[..., _SAMPLES // 3])
+    return length.minimum(
+        _STRETCH * skeleton.width.hypot(_SPACING_AS_WIDTH * skeleton.spacing)[seen].sort(-1).values[..., _SAMPLES // 3]
+    )
 
 
-def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origin: Tensor, size: Tensor, exact: bool = False) -> tuple[Estimate, Tensor]:
-    """An estimate in the frames x = origin + size * y, and (B,) whether a junction's branches zigzag."""
+def read_polylines(
+    skeleton: Skeleton, branches: Branches, length: Tensor, origin: Tensor, size: Tensor, exact: bool = False
+) -> tuple[Estimate, Tensor]:
+    """An estimate in the frames x = origin + size * y, and (B, S) whether each branch zigzags.
+
+    Directions are chords over `length` (B, S); on `exact` polylines that do not zigzag, they are tangents.
+    """
     real, normals = branches.real, skeleton.normals
     arc = evenly(length, _SAMPLES)
     seen, scale = walk(skeleton, branches, arc), size[:, None, None]
     offsets = (seen.position - origin[:, None, None]) / scale[..., None]
-    width, counts = skeleton.width[seen.segment] / scale, (skeleton.mass / skeleton.length)[seen.segment] * (length / _SAMPLES)[..., None]
+    width, counts = (
+        skeleton.width[seen.segment] / scale,
+        (skeleton.mass / skeleton.length)[seen.segment] * (length / _SAMPLES)[..., None],
+    )
     arc, length, count = arc / scale, length / scale[..., 0], counts.sum(-1) + 1
     chord = unit(offsets.sum(2))
     along = (offsets * chord[:, :, None]).sum(-1, keepdim=True)
@@ -39,19 +58,24 @@ def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origi
     wander = (across - design @ parabola).square().sum(-1).mean(-1)
     variance = width.square().mean(-1)
     noise = normals * variance * _SAMPLES / count
-    zigzag = (wander > T("rough", 0.4) ** 2 * variance + T("roughn", 1.0) * noise) & real
+    zigzag = (wander > _ZIGZAG**2 * variance + noise) & real
     # The chord misses the tangent by the bend, and both are blurred by the wandering and by the tube itself.
     bend, blurred = parabola[:, :, 1], wander + noise + variance
     bend_doubt = bend.square().sum(-1) + blurred * (16 / length.square()).square()
-    turn_doubt = (torch.where(zigzag.any(-1, keepdim=True), T("turnz", 8.0), T("turna", 25.0)) * across.square().sum(-1).mean(-1) + 4 * (noise / _SAMPLES + variance)) / length.square()
+    turn_doubt = (
+        torch.where(zigzag.any(-1, keepdim=True), _ZIGZAG_LEVER, _BEND_LEVER) * across.square().sum(-1).mean(-1)
+        + 4 * (noise / _SAMPLES + variance)
+    ) / length.square()
     chord = choose(zigzag.any(-1) | (not exact), chord, unit(chord + parabola[:, :, 0]))
     bend = bend - (bend * chord).sum(-1, keepdim=True) * chord
     identity = torch.eye(normals + 1, dtype=size.dtype, device=size.device)
     near, far = counts.unflatten(-1, (2, -1)).sum(-1).unbind(-1)
     slopes = 2 * ((far + 1) / (near + 1)).log() / length
     weights = near / length * real
-    mean_square = ((T("cw", 0.5) * wander + T("cv", 0.5) * variance + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
-    opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(min=1e-2)
+    mean_square = (((wander + variance) / 2 + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
+    opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(
+        min=_LEAST_OPENING
+    )
     unknown = torch.full_like(size, torch.nan)
     estimate = Estimate(
         center=torch.zeros_like(origin),
@@ -60,11 +84,12 @@ def read_polylines(skeleton: Skeleton, branches: Branches, length: Tensor, origi
         slopes=slopes,
         curvatures=bend,
         slope_variance=slopes.square() + (1 + 16 / count) / length.square(),
-        curvature_covariance=(bend_doubt / normals)[..., None, None] * (identity - chord[..., None] * chord[..., None, :]),
+        curvature_covariance=(bend_doubt / normals)[..., None, None]
+        * (identity - chord[..., None] * chord[..., None, :]),
         reach=length,
         thickness=((variance * count * real).sum(-1) / (count * real).sum(-1)).sqrt(),
         condition=unknown,
-        line_tolerance=0.1 + (turn_doubt * real).sum(-1).sqrt(),
+        line_tolerance=_LINE_TOLERANCE + (turn_doubt * real).sum(-1).sqrt(),
         center_covariance=(mean_square / opening)[:, None, None] * identity,
         direction_variance=turn_doubt,
         misfit=unknown,

@@ -44,10 +44,14 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
     step = curves.length / bins
     bends = torch.gradient(tangents, dim=2, edge_order=2)[0] / step[..., None, None]
     r = grid.t * curves.length[..., None]
-    sd = profile.sd[..., None].hypot(slack * (r + step[..., None] * bins / 10))
+    sd = profile.sd[..., None].hypot(slack * (r + curves.length[..., None] / 10))
     log_peak = curves.log_density(grid).clamp(min=-300) - (dim - 1) * (sd * math.sqrt(2 * math.pi)).log()
     log_floor = profile.background.log()[..., None] - log_ball(profile.halo[..., None].maximum(4 * sd), dim - 1)
-    table = torch.cat([nodes, tangents, bends, torch.stack([r, sd, log_peak, log_floor], -1)], -1).flatten(0, 2).T.contiguous()
+    table = (
+        torch.cat([nodes, tangents, bends, torch.stack([r, sd, log_peak, log_floor], -1)], -1)
+        .flatten(0, 2)
+        .T.contiguous()
+    )
     totals, arcs, step = r.new_zeros(5 + dim, step.numel() * (bins + 1)), [members.arc[:0]], step.flatten()
     log_likelihood = r.new_zeros(len(r))
     for part, first, count in runs(members.point, dim):
@@ -58,7 +62,9 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
         arc, width, log_peak, log_floor = scalars
         e = members.position[:, part] - place
         ahead = (e * tangent).sum(0)
-        e.addcmul_(tangent, ahead, value=-1).addcmul_(bend, ahead.minimum(own_step).maximum(-own_step).square(), value=-0.5)
+        e.addcmul_(tangent, ahead, value=-1).addcmul_(
+            bend, ahead.minimum(own_step).maximum(-own_step).square(), value=-0.5
+        )
         squares, arc = e.square().sum(0), arc + ahead
         log_floor = group_max(log_floor, point, count).gather(0, point)
         odds = odds_of(log_peak - 0.5 * squares / width.square() - log_floor).mul_(step_up(LOGISTIC * arc / width))
@@ -74,7 +80,8 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
         once = torch.nn.functional.pad(point.diff(), (1, 0), value=1)
         log_likelihood.scatter_add_(0, branch // r.shape[1], once * weight * (log_floor - background.log()))
     totals = totals.T.view(*r.shape[:2], bins + 1, -1)[:, :, :bins]
-    return Tally(*totals[..., :5].unbind(-1), totals[..., 5:], log_likelihood), torch.cat(arcs)
+    mass, certain, scatter, fourth, strays = totals[..., :5].unbind(-1)
+    return Tally(mass, certain, scatter, fourth, strays, totals[..., 5:], log_likelihood), torch.cat(arcs)
 
 
 def exposure(curves: Curves, sd: Tensor, bins: int) -> Tensor:

@@ -28,6 +28,8 @@ def assemble(skeleton: Skeleton, nodes: Tensor, branches: Branches, found: Junct
     path = vertices[torch.cat([skeleton.links[kept, 0], skeleton.ends[:, 1]])[order]]
     lengths = group_sum(norm(path.diff(dim=0)) * (owner.diff() == 0), owner[1:], count)
     used, ends = skeleton.ends.unique(return_inverse=True)
+    # An unsolved junction has no branches, and still says which edges meet there.
+    listed = branches.edge.where((found.weights > 0) | (found.count == 0)[:, None], -1)
     heaviest = found.weights.argsort(dim=-1, descending=True, stable=True)
     found = found.heaviest_first()
     return Network(
@@ -35,9 +37,11 @@ def assemble(skeleton: Skeleton, nodes: Tensor, branches: Branches, found: Junct
         edges=ends,
         paths=list(path.split(torch.bincount(owner).tolist())),
         lengths=lengths,
-        thickness=(skeleton.per_edge(skeleton.mass * skeleton.width.square()) / skeleton.per_edge(skeleton.mass)).sqrt(),
+        thickness=(
+            skeleton.per_edge(skeleton.mass * skeleton.width.square()) / skeleton.per_edge(skeleton.mass)
+        ).sqrt(),
         junctions=found,
         junction_nodes=torch.searchsorted(used, nodes),
-        branch_edges=branches.edge.gather(1, heaviest),
+        branch_edges=listed.gather(1, heaviest),
         unexplained=unexplained,
     )

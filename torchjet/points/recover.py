@@ -1,30 +1,42 @@
 """The junction near each of some centres: the road of a search, walked on the points around them alone."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .views import Surroundings, surroundings
 from ..cloud.prepare import Cloud, prepare
-from ..edges.junctions import at_scale
 from ..edges.fit import FEWEST_POINTS, fit_edges
+from ..edges.junctions import at_scale
 from ..graph.skeleton import Skeleton
+from ..groups import group_sum
 from ..jets.published import first_stage, second_stage
 from ..junction import Junction, Status
 from ..nodes.branches import Branches, evenly, smooth_windows, walk
-from ..nodes.fit import fit_junctions
+from ..nodes.fit import Asked, fit_junctions
 from ..nodes.hints import densest, matching
 from ..nodes.members import Claims
 from ..nodes.places import nearest_places
 from ..scores.query import Field
 from ..sparse import Index
 from ..tangent.rays import Rays
-from ..tensors import items, norm, unit
-from ..tune import T
+from ..tensors import chunks, items, norm, unit
+from .views import VIEWS, Surroundings, View, surroundings
 
-# A branch that reaches this share of a view's radius may have been cut short by it.
-_RIM = 0.8
-# A centre is among the points if its nearest few are no farther from it than this many times their own spread.
-_AMONG = 3.0
+# A branch that reaches this share of a view's radius may have been cut short by the thinning near its rim.
+_RIM = 0.6
+_RIM_SAMPLES = 8
+
+
+class _Questions(NamedTuple):
+    rough: Tensor  # (B, D)
+    sigma: Tensor | None  # (B,)
+    directions: Tensor | None  # (B, S, K) along the cloud's axes
+    branches: int | None
+
+    def part(self, i: Tensor) -> "_Questions":
+        sigma, directions = (None if x is None else x[i] for x in (self.sigma, self.directions))
+        return _Questions(self.rough[i], sigma, directions, self.branches)
 
 
 @torch.no_grad()
@@ -35,7 +47,7 @@ def recover_from_points(
     cloud, rough = prepare(points), center.reshape(-1, center.shape[-1]).double()
     sigma = None if sigma is None else sigma.reshape(-1).double()
     directions = None if given is None else unit(cloud.inward(given.directions))
-    found = _from_narrowest_view(cloud, rough, sigma, directions, branches)
+    found = _from_narrowest_views(cloud, _Questions(rough, sigma, directions, branches))
     if refine:
         return found
     field = Field.around(cloud.score(), rough, found.sigma)
@@ -46,61 +58,71 @@ def recover_from_points(
     return second_stage(field, first_stage(field, start.strongest_first(), None, 0))
 
 
-def _from_narrowest_view(
-    cloud: Cloud, rough: Tensor, sigma: Tensor | None, directions: Tensor | None, count: int | None
-) -> Junction:
+def _from_narrowest_views(cloud: Cloud, questions: _Questions) -> Junction:
     """Each centre is answered from the first view that holds its branches whole."""
-    centers, waiting = cloud.inward(rough - cloud.origin), torch.arange(len(rough), device=rough.device)
-    parts, order, views = [], [], T("views", ((8192, 1024, 1.0), (2**18, 4096, 0.5)))
-    for seen, whole, rate in views:
-        last = seen >= min(len(cloud.index.points), views[-1][0])
-        view = surroundings(cloud.index, centers[waiting], seen, whole, rate)
-        skeleton, owner = _skeleton(view, None if sigma is None else sigma[waiting])
-        done = torch.zeros_like(waiting, dtype=torch.bool)
-        if len(skeleton.edge):
-            branches, near = nearest_places(skeleton, owner, view.centers)
-            done = near & (last | _inside(skeleton, branches, view))
-        if bool(done.any()):
-            i, branches = waiting[done], items(branches, done)
-            claims, status = Claims.of(skeleton, cloud.index, owner, done), torch.zeros_like(i)
-            if directions is not None:
-                branches, status = matching(skeleton, branches, directions[i])
-            elif count is not None:
-                branches, status = densest(skeleton, branches, count)
-            scale = None if sigma is None else sigma[i]
-            parts.append(fit_junctions(cloud, skeleton, claims, branches, scale, owner=owner, status=status, rough=rough[i]))
-            order.append(i)
-        if last:
-            curves = torch.bincount(owner, skeleton.mass, len(waiting))[~done] / view.counts[~done]
-            parts.append(_refusals(cloud, rough[waiting[~done]], None if sigma is None else sigma[waiting[~done]], curves))
-            order.append(waiting[~done])
-        waiting = waiting[~done]
-        if last or not len(waiting):
+    size, dim = cloud.index.points.shape
+    waiting, answers = torch.arange(len(questions.rough), device=questions.rough.device), []
+    for view in VIEWS:
+        last, unanswered = view is VIEWS[-1] or view.nearest >= size, []
+        for part in chunks(len(waiting), min(view.nearest, size) * (dim + 1), waiting.device):
+            i = waiting[part]
+            done, found = _from_view(cloud, questions.part(i), view, last)
+            answers += [(i[mask], junctions) for mask, junctions in found]
+            unanswered.append(i[~done])
+        waiting = torch.cat(unanswered)
+        if not len(waiting):
             break
+    order, parts = zip(*answers, strict=True)
     return Junction.cat(parts)[torch.cat(order).argsort()]
 
 
-def _skeleton(view: Surroundings, sigma: Tensor | None) -> tuple[Skeleton, Tensor]:
-    skeleton = fit_edges(Index(view.points), thin=False)
-    if sigma is not None:
-        skeleton = at_scale(skeleton, lambda vertices: (sigma / view.radius)[view.owner(vertices)])
-    return view.restore(skeleton)
+def _from_view(
+    cloud: Cloud, questions: _Questions, view: View, last: bool
+) -> tuple[Tensor, list[tuple[Tensor, Junction]]]:
+    """(B,) which centres this view answers; and the answers, each with the mask of its centres."""
+    around = surroundings(cloud.index, cloud.inward(questions.rough - cloud.origin), view)
+    skeleton = fit_edges(Index(around.points), thin=False)
+    if questions.sigma is not None:
+        sigma = questions.sigma / around.radius
+        skeleton = at_scale(skeleton, lambda vertices: sigma[around.owner(vertices)])
+    (skeleton, owner), solved, answers = around.restore(skeleton), around.radius < 0, []
+    if len(skeleton.edge):
+        branches, near = nearest_places(skeleton, owner, around.centers)
+        solved = near if last else near & _inside(skeleton, branches, around)
+    if bool(solved.any()):
+        claims = Claims.of(skeleton, cloud.index, owner, solved[owner])
+        answers.append((solved, _fitted(cloud, skeleton, claims, items(branches, solved), questions.part(solved))))
+    if last and not bool(solved.all()):
+        on_curves = group_sum(skeleton.mass, owner, len(solved)) / around.counts
+        answers.append((~solved, _refused(cloud, questions.part(~solved), on_curves[~solved])))
+    return solved | last, answers
 
 
-def _inside(skeleton: Skeleton, branches: Branches, view: Surroundings) -> Tensor:
-    position = walk(skeleton, branches, evenly(smooth_windows(skeleton, branches), 8)).position
-    farthest = (norm(position - view.centers[:, None, None]).amax(-1) * branches.real).amax(-1)
-    return farthest < T("rim", 0.6) * view.radius
+def _inside(skeleton: Skeleton, branches: Branches, around: Surroundings) -> Tensor:
+    position = walk(skeleton, branches, evenly(smooth_windows(skeleton, branches), _RIM_SAMPLES)).position
+    return (norm(position - around.centers[:, None, None]).amax(-1) * branches.real).amax(-1) < _RIM * around.radius
 
 
-def _refusals(cloud: Cloud, rough: Tensor, sigma: Tensor | None, curves: Tensor) -> Junction:
-    """For centres with no curve near them. `curves` (B,) is the share of the points in view that lie on one."""
-    points = cloud.index.points
-    gaps, rows = cloud.index.nearest(cloud.inward(rough - cloud.origin), 4 * FEWEST_POINTS)
-    spread = norm(points[rows] - points[rows[:, :1]]).amax(-1)
-    among = gaps[:, 0] < _AMONG * spread
-    status = torch.full_like(rows[:, 0], Status.NOT_CURVE_LIKE).masked_fill(curves > 0.5, Status.NO_JUNCTION_HERE)
-    whole = norm(points.amax(0) - points.amin(0))
-    status = status.masked_fill((~among & (gaps[:, 0] > whole)) | (len(points) < 2 * FEWEST_POINTS), Status.TOO_FEW_POINTS)
-    nothing = torch.zeros_like(rough[:, None])
-    return Junction.build(rough, nothing, nothing[..., 0], gaps[:, -1].clamp(min=1e-150) if sigma is None else sigma, status)
+def _fitted(cloud: Cloud, skeleton: Skeleton, claims: Claims, branches: Branches, questions: _Questions) -> Junction:
+    rough, sigma, directions, count = questions
+    status = torch.zeros_like(branches.edge[:, 0])
+    if directions is not None:
+        branches, status = matching(skeleton, branches, directions)
+    elif count is not None:
+        branches, status = densest(skeleton, branches, count)
+    asked = Asked(rough, status, fixed_count=directions is not None or count is not None)
+    return fit_junctions(cloud, skeleton, claims, branches, sigma, asked)
+
+
+def _refused(cloud: Cloud, questions: _Questions, on_curves: Tensor) -> Junction:
+    """For centres with no curve near them. `on_curves` (B,) is the share of the points in view that lie on one."""
+    points, rough = cloud.index.points, questions.rough
+    gaps = cloud.index.nearest(cloud.inward(rough - cloud.origin), FEWEST_POINTS)[0]
+    status = torch.full_like(gaps[:, 0], Status.NOT_CURVE_LIKE, dtype=torch.long)
+    status = status.masked_fill(2 * on_curves > 1, Status.NO_JUNCTION_HERE)
+    outside = gaps[:, 0] > norm(points.amax(0) - points.amin(0))
+    status = status.masked_fill(outside | (len(points) < 2 * FEWEST_POINTS), Status.TOO_FEW_POINTS)
+    nothing, sigma = torch.zeros_like(rough[:, None]), gaps[:, -1].clamp(min=1e-150)
+    return Junction.build(
+        rough, nothing, nothing[..., 0], sigma if questions.sigma is None else questions.sigma, status
+    )

@@ -5,8 +5,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..cloud.prepare import prepare
-from ..edges.junctions import at_scale
 from ..edges.fit import ROUNDS, fit_edges
+from ..edges.junctions import at_scale
 from ..junction import Junction
 from ..network import Network
 from ..nodes.branches import at_nodes
@@ -19,20 +19,24 @@ _THICKEST = 2.0
 
 
 @torch.no_grad()
-def network_of_points(points: Tensor, sigma: float | None = None, *, jets: bool = True) -> Network:
-    """Without `jets`, the junctions are only read off the edges' polylines, which is quicker."""
+def network_of_points(points: Tensor, sigma: float | None = None) -> Network:
     cloud = prepare(points, aligned=True)
     with tqdm(desc="finding edges", total=ROUNDS, leave=False, unit="round", delay=1.0, disable=None) as bar:
         skeleton = fit_edges(cloud.index, progress=bar)
     if sigma is not None:
         thickness = skeleton.per_edge(skeleton.width * skeleton.mass) / skeleton.per_edge(skeleton.mass)
-        skeleton = at_scale(skeleton.keeping((thickness < _THICKEST * sigma)[skeleton.edge]), lambda vertices: torch.full_like(vertices[:, 0], sigma))
+        skeleton = at_scale(
+            skeleton.keeping((thickness < _THICKEST * sigma)[skeleton.edge]),
+            lambda vertices: torch.full_like(vertices[:, 0], sigma),
+        )
     (nodes,) = (skeleton.degree > 2).nonzero().unbind(1)
     nodes = nodes[cloud.point(skeleton.vertices[nodes])[:, 0].argsort()]
     branches, claims = at_nodes(skeleton, nodes), Claims.of(skeleton, cloud.index)
     found = Junction.empty(cloud.origin)
     if len(nodes):
         with tqdm(desc="fitting jets", total=len(nodes), leave=False, unit="junction", delay=1.0, disable=None) as bar:
-            found = fit_junctions(cloud, skeleton, claims, branches, sigma, smooth=jets, progress=bar)
-    unexplained = max(0.0, 1 - float(claims.share.sum()) / len(cloud.index.points))
-    return assemble(skeleton.moved(cloud.point(skeleton.vertices)), nodes, branches, found, unexplained).to(points.dtype)
+            found = fit_junctions(cloud, skeleton, claims, branches, sigma, progress=bar)
+    unexplained = max(0.0, 1 - float(claims.explained.sum()) / len(cloud.index.points))
+    return assemble(skeleton.moved(cloud.point(skeleton.vertices)), nodes, branches, found, unexplained).to(
+        points.dtype
+    )

@@ -12,12 +12,24 @@ from torch import Tensor
 
 from ..graph.skeleton import Skeleton
 from ..sparse import Index
-from ..tensors import chunks, norm
+from ..tensors import uniform
 
 # The clouds have radius 1, and lie this far apart.
 _PITCH = 100.0
-# Multiples of this number fill [0, 1) evenly, so thinning by them leaves neither clumps nor stripes.
-_GOLDEN = (5**0.5 - 1) / 2
+# A view's radius is at most this many times the distance that holds 99% of its points, so no outlier sets the scale.
+_OUTLIER = 10.0
+
+
+class View(NamedTuple):
+    """Of a centre's `nearest` points, the one of rank k is kept with probability `whole` / k, or at most `rate`."""
+
+    nearest: int
+    whole: int
+    rate: float
+
+
+# A first look, enough for most crowded places; and a wide one for long branches or a dense sample.
+VIEWS = (View(8192, 1024, 1.0), View(2**18, 4096, 0.5))
 
 
 class Surroundings(NamedTuple):
@@ -36,26 +48,21 @@ class Surroundings(NamedTuple):
         vertices = self.centers[item] + self.radius[item, None] * _shifted(skeleton.vertices, -item)
         item = item[skeleton.links[:, 0]]
         mass, width, strays, evidence = skeleton.values
-        return Skeleton(vertices, skeleton.links, skeleton.edge, mass, width * self.radius[item], strays, evidence), item
+        return Skeleton(
+            vertices, skeleton.links, skeleton.edge, mass, width * self.radius[item], strays, evidence
+        ), item
 
 
 def _shifted(points: Tensor, steps: Tensor) -> Tensor:
     return torch.cat([points[:, :1] + _PITCH * steps[:, None], points[:, 1:]], 1)
 
 
-def surroundings(index: Index, centers: Tensor, count: int, whole: int, rate: float) -> Surroundings:
-    """Of each centre's `count` nearest points: the one of rank k with probability _WHOLE / k, or at most `rate`."""
-    count, clouds, radii, counts = min(count, len(index.points)), [], [], []
-    rank = torch.arange(1, count + 1, dtype=centers.dtype, device=centers.device)
-    # Ranks depend on neither the rows' order, the axes nor the units.
-    drawn = (rank * _GOLDEN).frac() < (whole / rank).clamp(max=rate)
-    for part in chunks(len(centers), count, centers.device):
-        gaps, rows = index.nearest(centers[part], count)
-        # A far outlier must not set the scale.
-        radius = gaps[:, -1].minimum(10 * gaps[:, (count - 1) * 99 // 100]).clamp(min=1e-150)
-        item, slot = (drawn & (gaps <= radius[:, None])).nonzero().unbind(1)
-        offsets = (index.points[rows[item, slot]] - centers[part][item]) / radius[item, None]
-        clouds.append(_shifted(offsets, item + part.start))
-        radii.append(radius)
-        counts.append(torch.bincount(item, minlength=len(radius)))
-    return Surroundings(torch.cat(clouds), centers, torch.cat(radii), torch.cat(counts))
+def surroundings(index: Index, centers: Tensor, view: View) -> Surroundings:
+    gaps, rows = index.nearest(centers, view.nearest)
+    rank = torch.arange(1, gaps.shape[1] + 1, dtype=gaps.dtype, device=gaps.device)
+    # Drawn by rank, which depends on neither the rows' order, the axes nor the units.
+    drawn = uniform((len(rank),), 0, rank) < (view.whole / rank).clamp(max=view.rate)
+    radius = gaps[:, -1].minimum(_OUTLIER * gaps[:, (len(rank) - 1) * 99 // 100]).clamp(min=1e-150)
+    item, slot = (drawn & (gaps <= radius[:, None])).nonzero().unbind(1)
+    offsets = (index.points[rows[item, slot]] - centers[item]) / radius[item, None]
+    return Surroundings(_shifted(offsets, item), centers, radius, torch.bincount(item, minlength=len(centers)))
