@@ -258,8 +258,8 @@ def _writers(outcome: _Outcome, source: dict[str, Any], options: argparse.Namesp
     if network is not None:
         save = partial(save_network, network, projection=projection, source=source)
         writers += [partial(save, path) for path in options.network]
+    title, y_down = Path(options.file).name, bool(file and file.y_down)
     if options.plot and options.plot.lower().endswith(_PAGE):
-        title, y_down = Path(options.file).name, bool(file and file.y_down)
         writers.append(partial(save_page, drawn, cloud, options.plot, title=title, y_down=y_down))
     elif options.plot:
         writers.append(partial(plot, drawn, cloud, options.plot, y_down=y_down))

@@ -10,8 +10,9 @@ from ..tensors import norm
 from .segments import cut_segments
 from .tubes import close_segments, extent
 
-# Axes that pass within this many radii of each other cross.
-_CROSSING = 1.5
+# Axes that pass within this many widths of each other cross; twice as many if they pass steeply, as two corners do
+# that have shared a crossing between them.
+_CROSSING = 1.7
 # Sisters cross only below this cosine: at a smaller angle they are still parting.
 _STEEP = 0.85
 # In extents: contact nearer than this to junctions on both edges belongs to those junctions.
@@ -22,7 +23,7 @@ _LEAST_LOOP = 10.0
 
 def join_crossings(skeleton: Skeleton) -> Skeleton:
     size, reach = len(skeleton.edge), extent(skeleton)
-    pair = close_segments(skeleton, reach / 2)
+    pair = close_segments(skeleton, reach)
     links = skeleton.links[pair]
     pair = pair[(links[:, 0, :, None] != links[:, 1, None]).all((1, 2))]
     share, gap = _closest_approach(skeleton, pair)
@@ -33,7 +34,7 @@ def join_crossings(skeleton: Skeleton) -> Skeleton:
     to_junction = to_ends.where(skeleton.degree[ends] > 2, torch.inf).amin(-1)
     sisters = (ends[:, 0, :, None] == ends[:, 1, None]).any((1, 2))
     steep = (skeleton.tangent[pair].prod(1).sum(-1)).abs() < _STEEP
-    crossing = (gap < _CROSSING * skeleton.radius[pair].square().mean(1).sqrt()) & (steep | ~sisters)
+    crossing = (gap < _CROSSING * (1 + steep) * skeleton.width[pair].square().mean(1).sqrt()) & (steep | ~sisters)
     crossing &= to_junction.amax(1) > _CLEAR_OF_JUNCTIONS * margin
     crossing &= (edge[:, 0] != edge[:, 1]) | ((arc[:, 0] - arc[:, 1]).abs() > _LEAST_LOOP * margin)
     crossing &= to_ends.where(skeleton.degree[ends] == 1, torch.inf).amin((1, 2)) > margin

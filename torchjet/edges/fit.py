@@ -16,7 +16,7 @@ from .gaps import close_gaps
 from .hairpins import zip_hairpins
 from .junctions import join_close_junctions
 from .maximize import maximize
-from .pruning import Strictness, drop_weak_edges
+from .pruning import Strictness, drop_stubs, drop_weak_edges
 from .segments import merge_segments, split_segments
 from .tubes import Pairs, halo_pairs
 
@@ -87,7 +87,7 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
         skeleton = merge_segments(skeleton, _FEW_MERGES, forced=not last)
         if progress is not None:
             progress.update()
-    return skeleton
+    return drop_stubs(skeleton)
 
 
 def _overlooked(skeleton: Skeleton, cloud: Index, pairs: Pairs) -> tuple[Tensor, Skeleton]:

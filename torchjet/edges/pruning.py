@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..graph.prune import except_last_strands
 from ..graph.skeleton import Skeleton
-from ..groups import group_mean
+from ..groups import group_max, group_mean
 from ..sparse import spanning_forest
 from .evidence import LEAST_ASPECT, clearance
 from .tubes import extent
@@ -53,6 +53,14 @@ def drop_weak_edges(skeleton: Skeleton, strictness: Strictness) -> Skeleton:
     gone = except_last_strands(weak & spur, skeleton.ends, skeleton.degree, mass)
     gone |= (weak & spare) | (~spur & (nats < _REFUTED)) | (alone & (blob | (weak & strictness.pieces)))
     return skeleton.keeping(~(gone[skeleton.edge] | void))
+
+
+def drop_stubs(skeleton: Skeleton) -> Skeleton:
+    """Without the spurs that do not leave the tubes at their base. This needs no fit."""
+    degree = skeleton.degree[skeleton.ends]
+    base = group_max(extent(skeleton).repeat_interleave(2), skeleton.links.flatten(), len(skeleton.vertices))
+    stub = (degree.amin(1) == 1) & (degree.amax(1) > 2) & (skeleton.edge_length < base[skeleton.ends].amax(1))
+    return skeleton.keeping(~stub[skeleton.edge])
 
 
 def _is_faint(skeleton: Skeleton, clear: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ _HALO_SPACINGS = 4.5
 _BLUR_SPACINGS = 0.7
 # A search ball covers at least this many points' worth of a segment, so that thin dense curves need few.
 _POINTS_PER_PEG = 8
+# In halos: about as far as a free end can grow in one round.
+_LOOK_AHEAD = 1.0
 
 
 class Pairs(NamedTuple):
@@ -68,7 +70,10 @@ def halo_pairs(skeleton: Skeleton, index: Index, owner: Tensor | None = None, wa
     behind, ahead = (-half).where(rank > 0, -torch.inf), half.where(rank < counts[segment] - 1, torch.inf)
     table = torch.cat([place.T, skeleton.tangent[segment].T, torch.stack([behind, ahead, reach_here.square()])])
     found = [(segment[:0], segment[:0])]
-    for peg, row in index.runs_within(place, half.hypot(reach_here)):
+    # A free end must see ahead of itself to grow.
+    free = skeleton.degree[skeleton.links[segment]] == 1
+    tip = (free[:, 0] & (rank == 0)) | (free[:, 1] & (rank == counts[segment] - 1))
+    for peg, row in index.runs_within(place, (half + _LOOK_AHEAD * reach_here * tip).hypot(reach_here)):
         middle, tangent, limits = table.gather(1, peg.expand(len(table), -1)).split([dim, dim, 3])
         offset = index.columns.gather(1, row.expand(dim, -1)).sub_(middle)
         along = (offset * tangent).sum(0)
