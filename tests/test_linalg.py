@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from torchjet.linalg import gauss_newton, leading_rows, least_squares, levenberg_marquardt
+from torchjet.linalg import gauss_newton, hermitian_eigen, leading_rows, least_squares, levenberg_marquardt
 from torchjet.tensors import gaussian
 
 
@@ -57,3 +57,9 @@ def test_leading_rows_span_the_main_axes_however_small(device):
     axes = leading_rows(u * sizes @ vh, 5)
     assert_close(axes @ axes.mT, torch.eye(5).to(like).expand(2, 5, 5))
     assert_close(vh[:, :5] @ axes.mT @ axes, vh[:, :5], atol=1e-5, rtol=0)
+
+
+def test_eigenvalues_of_a_batch_larger_than_one_call(device):
+    rows = gaussian((2500, 3, 3), 0, torch.zeros((), dtype=torch.float64, device=device))
+    values, vectors = hermitian_eigen(rows @ rows.mT)
+    assert_close(vectors * values[:, None] @ vectors.mT, rows @ rows.mT)

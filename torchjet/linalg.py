@@ -10,7 +10,12 @@ from .tensors import blend, choose, norm, placed, take, unit
 
 # The least share of a column's squared norm that may lie outside the span of the columns before it.
 _LEAST_PIVOT = 1e-13
+# Batched eigh on CUDA is reported to take 270 KB a matrix, and to fail above about 32,000 of them.
+_EIGH_BATCH = 1024
+# Columns in each block of a wide Gram matrix.
 _GRAM_BLOCK = 192
+# Matrices this small are multiplied faster than a vector is, over and over.
+_FEW_UNKNOWNS = 16
 
 
 def orthonormal_rows(rows: Tensor, floor: float = 1e-7) -> Tensor:
@@ -41,6 +46,12 @@ def leading_rows(rows: Tensor, count: int) -> Tensor:
     return pivoted(pivoted(pivoted(rows) @ rows.mT) @ rows)
 
 
+def hermitian_eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` on (B, P, P), in batches small enough for cuSOLVER."""
+    values, vectors = zip(*(torch.linalg.eigh(part) for part in matrices.split(_EIGH_BATCH)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
 class Factor(NamedTuple):
     """Cholesky factor of a Gram matrix scaled to a unit diagonal."""
 
@@ -58,12 +69,15 @@ class Factor(NamedTuple):
         return self.scale[..., None] * torch.linalg.solve_triangular(self.lower.mT, self.whiten(rhs), upper=True)
 
     def inverse(self) -> Tensor:
-        half = self.whiten(torch.eye(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device))
+        half = torch.linalg.solve_triangular(self.lower, torch.diag_embed(self.scale), upper=False)
         return half.mT @ half
 
     def singular_range(self, steps: int = 4) -> tuple[Tensor, Tensor]:
         """Least and greatest singular value of the design, by power iteration: an SVD would wait for the host."""
         with torch.no_grad():
+            if self.scale.shape[-1] <= _FEW_UNKNOWNS:
+                least = _greatest_eigenvalue(self.inverse()).rsqrt()
+                return least.where(self.full_rank, 0), _greatest_eigenvalue(self.gram).sqrt()
             probe = torch.arange(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device).square().cos()
             small = self.scale * probe
             large = self.gram.diagonal(0, -2, -1) * probe
@@ -85,17 +99,23 @@ class Factor(NamedTuple):
         return 2 * (self.lower.diagonal(0, -2, -1) / self.scale.where(self.scale > 0, 1)).log().sum(-1)
 
 
+def _greatest_eigenvalue(matrix: Tensor) -> Tensor:
+    """sqrt(sum l^4 / sum l^2) over the eigenvalues l of a positive matrix, which leans toward the greatest."""
+    return norm((matrix @ matrix).flatten(-2)) / norm(matrix.flatten(-2))
+
+
 def factorize(gram: Tensor, damping: Tensor | float = 0.0) -> Factor:
     """Factor gram + damping * diag(gram), for gram (..., P, P) and damping (..., 1)."""
     diagonal = gram.diagonal(0, -2, -1)
     used = diagonal != 0
     scale = diagonal.where(used, 1).rsqrt() * used
-    scaled = gram * scale[..., :, None] * scale[..., None, :]
+    scaled = (gram * scale[..., :, None]).mul_(scale[..., None, :])
     scaled.diagonal(0, -2, -1).add_((~used).to(gram.dtype) + damping)
-    lower, info = torch.linalg.cholesky_ex(scaled)
+    # LAPACK works on columns. Transposed views of the symmetric matrix and of the factor spare it slow copies.
+    lower, info = torch.linalg.cholesky_ex(scaled.mT)
     full_rank = (info == 0) & (lower.diagonal(0, -2, -1).square() > _LEAST_PIVOT).all(-1)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return Factor(gram, choose(full_rank, lower, identity), scale.where(full_rank[..., None], 0), full_rank)
+    return Factor(gram, choose(full_rank, lower.mT, identity).mT, scale.where(full_rank[..., None], 0), full_rank)
 
 
 def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:

@@ -1,4 +1,4 @@
-"""`solve_jets` and `KDEScore` beside their peers. A ratio is the peer's time over ours."""
+"""`solve_jets` and `KDEScore` beside their peers, as the peer's time over ours; and the queries of `recover`."""
 
 import importlib.util
 from collections.abc import Callable, Iterator
@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchjet import Junction, KDEScore, solve_jets
+from torchjet import Junction, KDEScore, recover, solve_jets
 from torchjet.jets.rows import candidate_queries, ray_queries
+from torchjet.measures import errors
+from torchjet.scores.query import Score
 from torchjet.synthetic import KnownJunction, random_junction
 from torchjet.tensors import gaussian
 
@@ -38,16 +40,54 @@ def _numpy_solves(truth: KnownJunction, select: bool) -> None:
         reference.solve(lambda x, _: x, center, 0.04, v, w, queries, select)
 
 
+def _numpy_batch(truth: KnownJunction) -> None:
+    center, v, w, z = (
+        x.numpy() for x in (truth.center, truth.directions, truth.weights, ray_queries(truth.directions))
+    )
+    reference.solve_batch(lambda x, _: x, center, 0.04, v, w, z)
+
+
 def solve(device: torch.device) -> Iterator[Row]:
     for dim, branches, batch, looped in [(3, 4, 4096, 100), (20, 16, 32, 2)]:
         ours = fastest(partial(free_solve, repeated(dim, branches, batch, device)), device, 5) / batch
+        batched = fastest(partial(_numpy_batch, repeated(dim, branches, batch, CPU)), CPU, 5) / batch
         few = repeated(dim, branches, looped, CPU)
         peers = {"NumPy, D-optimal rows": True, "NumPy, our rows": False}
         ratios = {
             name: fastest(partial(_numpy_solves, few, select), CPU) / looped / ours for name, select in peers.items()
         }
+        ratios["NumPy, our rows, batched"] = batched / ours
         case = {"case": f"D = {dim}, {branches} branches, batch {batch:,}", "a junction": f"{ours * 1e6:,.0f} us"}
-        yield case | {name: f"{ratio:.0f}x" for name, ratio in ratios.items()}
+        yield case | {name: f"{ratio:.{int(ratio < 10)}f}x" for name, ratio in ratios.items()}
+
+
+def _counted_recovery(truth: KnownJunction, score: Score, sigma: float) -> tuple[int, int, float]:
+    """Rows and calls that blind recovery sends to `score`, and the jet error."""
+    rows = []
+
+    def counted(x: Tensor, scale: Tensor) -> Tensor:
+        rows.append(len(x))
+        return score(x, scale)
+
+    fit = recover(counted, truth.center + sigma / len(truth.center) ** 0.5, sigma)
+    return sum(rows), len(rows), float(errors(fit, truth).jet)
+
+
+def queries(device: torch.device) -> Iterator[Row]:
+    """What `recover` asks of a model, which is where a real model's time goes: medians over eight junctions."""
+    for dim, samples in [(3, 0), (64, 0), (784, 0), (3, 32768)]:
+        truths = [random_junction(dim, 3, family="wavy", seed=seed).to(device) for seed in range(8)]
+        scores = [KDEScore(truth.sample(samples, 0.01)) if samples else truth.score() for truth in truths]
+        rows, calls, error = np.median(
+            [_counted_recovery(*pair, 0.055) for pair in zip(truths, scores, strict=True)], 0
+        )
+        source = f"KDE of {samples:,} points" if samples else "exact score"
+        yield {
+            "case": f"{source}, D = {dim}",
+            "rows": f"{rows:.0f}",
+            "calls": f"{calls:.0f}",
+            "jet error": f"{error:.1g}",
+        }
 
 
 def _cdist_softmax(points: Tensor, x: Tensor, sigma: float) -> Tensor:

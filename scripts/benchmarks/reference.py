@@ -54,6 +54,45 @@ def solve(
     return jets[:, 0], (normals @ jets[:, 1:, None])[..., 0]
 
 
+def solve_batch(
+    score: Callable[[np.ndarray, float], np.ndarray],
+    center: np.ndarray,
+    sigma: float,
+    v: np.ndarray,
+    w: np.ndarray,
+    z: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`solve` on all rows for a batch (B, ...), by the normal equations, in blocks that fit the cache.
+
+    The unknown of a branch is slope * direction + curvature, so that no normals are needed.
+    """
+    response = 2 * score(center[:, None] + 2 * sigma * z, 2 * sigma) - score(center[:, None] + sigma * z, sigma)
+    packed, step = np.empty_like(v), max(1, 2**17 // (z[0].size * v[0].size))
+    for start in range(0, len(v), step):
+        i = slice(start, start + step)
+        columns = _packed_basis(z[i].swapaxes(1, 2), v[i], w[i]).reshape(len(v[i]), v[0].size, -1)
+        target = response[i].swapaxes(1, 2).reshape(len(columns), -1, 1)
+        packed[i] = np.linalg.solve(columns @ columns.swapaxes(1, 2), columns @ target).reshape(v[i].shape)
+    slopes = (packed * v).sum(-1)
+    return slopes, packed - slopes[..., None] * v
+
+
+def _packed_basis(z: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """(B, S, D, D, M) for queries (B, D, M): `basis`, with each branch's columns turned to the coordinate axes."""
+    t = v @ z
+    i0 = np.sqrt(np.pi / 2) * erfcx(-t / np.sqrt(2))
+    i1 = 1 + t * i0
+    i2 = t * i1 + i0
+    share = w[..., None] / (w[:, None] @ i0)
+    j1, j2, j3 = ((share * integral)[:, :, None] for integral in (i1, i2, t * i2 + 2 * i1))
+    ray, log_gradient = v[..., None], (v.swapaxes(1, 2) @ j1[:, :, 0])[:, None]
+    radial = (j3 * ray - j2 * log_gradient) / 2
+    along = j2 / 2 * ray - j1 * log_gradient - t[:, :, None] * radial
+    fields = z[:, None, :, None] * radial[:, :, None] + ray[..., None] * along[:, :, None]
+    np.einsum("bsddm->bsdm", fields)[...] += j2 / 2
+    return fields
+
+
 def dense_kde(points: np.ndarray, x: np.ndarray, sigma: float) -> np.ndarray:
     """Every pair, in blocks that fit the cache."""
     keys, queries = (points - x[0]) / sigma, (x - x[0]) / sigma

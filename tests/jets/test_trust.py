@@ -88,8 +88,9 @@ def test_an_answer_is_about_the_place_asked_for():
     assert_close(fit.center, LIKE.new_tensor([[0, 0], [0.2, 0], [0.5, 0.3]]), atol=2e-3, rtol=0)
 
 
-def test_a_model_that_lacks_a_branch_is_a_poor_fit():
-    fit = recover(strokes([ray(0), ray(100), ray(200), ray(280)]), ORIGIN, 0.05, branches=2)
+@pytest.mark.parametrize("branches", [1, 3])
+def test_a_model_that_lacks_a_branch_is_a_poor_fit(branches):
+    fit = recover(strokes([ray(0), ray(100), ray(200), ray(280)]), ORIGIN, 0.05, branches=branches)
     assert fit.status == Status.POOR_FIT and fit.misfit > 1
 
 

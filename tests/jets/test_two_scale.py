@@ -150,3 +150,13 @@ def test_bad_input(change, message):
     good = {"score": lambda x, s: x, "center": [0, 0], "sigma": 0.1, "directions": [[1, 0], [0, 1]], "weights": [1, 1]}
     with pytest.raises(ValueError, match=message):
         solve_jets(**good | change)
+
+
+def test_the_batched_numpy_peer_solves_the_same_problem():
+    truth = random_junction(3, 4, batch=(5,))
+    score, z = truth.score(), ray_queries(truth.directions)
+    fit = solve_jets(score, truth.center, 0.05, truth.directions, truth.weights)
+    center, v, w, z = (x.numpy() for x in (truth.center, truth.directions, truth.weights, z))
+    slopes, curvatures = reference.solve_batch(lambda x, s: score(x, s).numpy(), center, 0.05, v, w, z)
+    assert_close(fit.slopes, torch.from_numpy(slopes))
+    assert_close(fit.curvatures, torch.from_numpy(curvatures))

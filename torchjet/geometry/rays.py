@@ -49,7 +49,7 @@ class RayPosterior(NamedTuple):
     @classmethod
     def at(cls, z: Tensor, directions: Tensor, weights: Tensor, *, near: bool = False) -> "RayPosterior":
         """`near` promises |z| <= 4 and skips the continued fraction."""
-        z, v, w = z.double().mT, directions.double(), weights.double()
+        z, v, w = z.double().mT.contiguous(), directions.double(), weights.double()
         along = v @ z
         log_mass, m1, m2, m3 = (_near_moments if near else ray_moments)(along)
         log_weight = w.where(w > 0, 1).log().masked_fill(w <= 0, -math.inf)
@@ -71,25 +71,32 @@ class RayPosterior(NamedTuple):
 
     def pull(self, m: int) -> Tensor:
         """Change of F0 when ray j's density is multiplied by 1 + epsilon u^m, (..., S, D, M)."""
-        outward = self.directions[..., None] * self.moments[m + 1][..., None, :]
-        return torch.addcmul(outward, self.moments[m][..., None, :], self.mean[..., None, :, :], value=-1)
+        return self._combination(self.moments[m + 1], self.moments[m]).unflatten(-1, self.mean.shape[-2:])
 
-    def sway(self, m: int, radial: Tensor, factor: float = 1.0) -> Tensor:
+    def sway(self, m: int, factor: float = 1.0, radial: int | None = None) -> Tensor:
         """Change of F0, (..., S, D, D, M), by a vector of each ray (first D axis).
 
-        Its normal part n moves the ray by factor * u^m * n; its part along the ray has the effect `radial`.
+        Its normal part n moves the ray by factor * u^m * n; its part along the ray acts as `pull(radial)`, if given.
         """
-        v = self.directions[..., None]
-        shift, lever = factor * self.moments[m], factor * self.pull(m)
-        rest = torch.addcmul(radial, self.along[..., None, :], lever, value=-1) - v * shift[..., None, :]
-        fields = self.z[..., None, :, None, :].contiguous() * lever[..., None, :, :]
-        fields.addcmul_(v[..., None], rest[..., None, :, :])
+        shift, stretch = factor * self.moments[m], factor * self.moments[m + 1]
+        outward, inward = torch.addcmul(shift, self.along, stretch).neg_(), (self.along * shift).neg_()
+        if radial is not None:
+            outward, inward = outward + self.moments[radial + 1], inward + self.moments[radial]
+        lever, rest, dim = self._combination(stretch, shift), self._combination(outward, inward), self.z.shape[-2]
+        # Coordinates and queries share one long last axis, which the products are vectorised over.
+        fields = torch.cat([self.z] * dim, -1)[..., None, :, :] * lever[..., None, :]
+        fields = fields.addcmul_(self.directions[..., None], rest[..., None, :]).unflatten(-1, (dim, -1))
         fields.diagonal(0, -3, -2).add_(shift[..., None])
         return fields
 
     def jet_fields(self) -> Tensor:
         """Slope and curvature basis fields, (..., S, D, D, M), for the packed jets slope * direction + curvature."""
-        return self.sway(2, self.pull(1), 0.5)
+        return self.sway(2, 0.5, radial=1)
+
+    def _combination(self, outward: Tensor, inward: Tensor) -> Tensor:
+        """outward * direction - inward * mean for coefficients (..., S, M), flattened to (..., S, D M)."""
+        along_ray = self.directions[..., None] * outward[..., None, :]
+        return along_ray.addcmul_(inward[..., None, :], self.mean[..., None, :, :], value=-1).flatten(-2)
 
 
 def tangent_score(z: Tensor, directions: Tensor, weights: Tensor) -> Tensor:

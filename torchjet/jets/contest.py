@@ -59,8 +59,8 @@ def likeliest(starts: list[Rays], queries: Queries, wish: Wish, same_slots: bool
     best = history[0][1].winner
     generations = _MOST_GENERATIONS + wish.miscount(best.branches)
     while len(index):
-        parent, asked = items(best, index), items(queries, index)
-        history.append((index, _contest(variants(parent, asked, same_slots), asked, items(wish, index))))
+        parent, asked, wished = items(best, index), items(queries, index), items(wish, index)
+        history.append((index, _contest(variants(parent, asked, wished, same_slots), asked, wished)))
         child = history[-1][1].winner
         better = child.cost < parent.cost - _LEAST_GAIN
         slots = max(best.weights.shape[1], child.weights.shape[1])

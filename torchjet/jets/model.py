@@ -23,6 +23,8 @@ from .queries import Queries
 NODES = 28
 # Shares below exp(this) are nothing to float64, and smaller ones would turn subnormal, which is slow.
 _LEAST_LOGIT = -70.0
+# The Jacobian's one large array may be this many times the size of the memory budget's usual working array.
+_OVERSIZE = 2
 
 
 class _Posterior(NamedTuple):
@@ -49,7 +51,7 @@ class TubeModel:
         return list(chunks(batch, per_node * queries * len(self.dt) * self.curves.length.shape[1], self.dt.device))
 
     def jacobian_parts(self) -> list[slice]:
-        return self.parts(max(1, self.curves.turn[0, 0].numel() // 4))
+        return self.parts(max(1, self.curves.turn[0, 0].numel() // _OVERSIZE))
 
     def residual(self, vector: Tensor) -> Tensor:
         """(B, M, D) model less target; zero where unused."""
@@ -66,42 +68,39 @@ class TubeModel:
         """
         curves, y = self.curves.with_vector(vector[:, :-1]), self.queries.y.mT
         nodes, shares, mean, variance, residual = self._posterior(vector)
-        slots, dim = curves.frames.shape[1:3]
+        batch, slots, dim = curves.frames.shape[:3]
         root = (weight.sqrt() * self.queries.used)[:, None]
         # From here on, shares carry the factor that turns a change of the mean into one of a weighted residual.
         gain = root * self.queries.scale[:, None] / variance
         shares = shares * gain
         x, p = nodes.unflatten(1, (slots, -1)), shares.unflatten(1, (slots, -1))
 
-        def covariance(features: Tensor) -> Tensor:
-            """(B, S, Q, D, M) from features (B, S, n, Q): each branch's part of sum p (x - mu) feature."""
-            first = (features[..., None] * x[..., None, :]).flatten(3).mT @ p
-            return first.unflatten(2, (-1, dim)).addcmul_(
-                (features.mT @ p)[:, :, :, None], mean[:, None, None], value=-1
-            )
+        sizes = [dim, curves.turn[0].numel(), curves.density[0].numel(), 1, nodes.shape[1] * ripple]
+        columns = y.new_empty(batch, sum(sizes), *y.shape[1:])
+        by_center, by_turn, by_density, by_variance, by_ripple = columns.split(sizes, 1)
 
-        half_square = 0.5 * nodes.square().sum(-1, keepdim=True)
-        features = torch.cat([nodes, half_square], -1)
-        spread = ((features[..., None] * nodes[:, :, None]).flatten(2).mT @ shares).unflatten(1, (-1, dim))
-        spread = spread.addcmul_((features.mT @ shares)[:, :, None], mean[:, None], value=-1).div_(variance[:, None])
-        by_center = -spread[:, :dim]
-        by_center.diagonal(0, 1, 2).add_(gain.mT)
-        by_variance = (spread[:, dim] - (spread[:, :dim] * y[:, :, None]).sum(1) - gain * (mean - y)) / variance
-        by_density = covariance(self.grid.basis[:, : curves.density.shape[2]].expand(*x.shape[:2], -1, -1))
+        features = torch.cat([nodes, 0.5 * nodes.square().sum(-1, keepdim=True)], -1)
+        spread = _covariance(features, nodes, shares, mean).div_(variance[:, None])
+        by_center.copy_(-spread[:, :dim]).diagonal(0, 1, 2).add_(gain.mT)
+        by_variance[:, 0] = (spread[:, dim] - (spread[:, :dim] * y[:, :, None]).sum(1) - gain * (mean - y)) / variance
+        basis = self.grid.basis[:, : curves.density.shape[2]]
+        by_density.copy_(_covariance(basis, x, p, mean[:, None]).flatten(1, 2))
+        if ripple:
+            by_ripple.copy_((nodes[..., None] - mean[:, None]) * shares[:, :, None])
 
         motion = curves.position_jacobian(self.grid).mT  # (B, S, n, Q, D)
-        terms = motion.shape[3]
-        lifted = torch.cat([motion, -(motion * x[:, :, :, None]).sum(-1, keepdim=True)], -1).flatten(1, 3)
-        approach = lifted @ (torch.cat([y, torch.ones_like(variance)], 1) / variance)
-        approach = approach.view(*x.shape[:3], terms, -1).mul_(p[:, :, :, None]).flatten(3)
-        moments = (torch.cat([x, torch.ones_like(x[..., :1])], -1).mT @ approach).unflatten(3, (terms, -1))
-        by_turn = (motion.flatten(3).mT @ p).unflatten(2, (terms, dim)).add_(moments[:, :, :dim].transpose(2, 3))
-        by_turn.addcmul_(moments[:, :, dim, :, None], mean[:, None, None], value=-1)
-
-        columns = [by_center, by_turn.flatten(1, 2), by_density.flatten(1, 2), by_variance[:, None]]
-        if ripple:
-            columns.append((nodes[..., None] - mean[:, None]) * shares[:, :, None])
-        return (residual * root).flatten(1), torch.cat(columns, 1).flatten(2).mT
+        terms, by_turn = motion.shape[3], by_turn.unflatten(1, (slots, -1))
+        lifted_y = torch.cat([y, torch.ones_like(variance)], 1) / variance
+        for j in chunks(slots, p[:, 0].numel() * terms // _OVERSIZE, y.device):
+            moved, at, share = motion[:, j], x[:, j], p[:, j]
+            # (y - x) . motion / variance, for every node, unknown and query.
+            lifted = torch.cat([moved, -(moved * at[:, :, :, None]).sum(-1, keepdim=True)], -1)
+            approach = (lifted.flatten(1, 3) @ lifted_y).view(*moved.shape[:4], -1).mul_(share[:, :, :, None])
+            moments = torch.cat([at, torch.ones_like(at[..., :1])], -1).mT @ approach.flatten(3)
+            first, total = moments.unflatten(3, (terms, -1)).transpose(2, 3).split([dim, 1], 3)
+            carried = (moved.flatten(3).mT @ share).unflatten(2, (terms, dim))
+            by_turn[:, j] = carried.add_(first).addcmul_(total, mean[:, None, None], value=-1)
+        return (residual * root).flatten(1), columns.flatten(2).mT
 
     def _posterior(self, vector: Tensor) -> _Posterior:
         curves, queries = self.curves.with_vector(vector[:, :-1]), self.queries
@@ -116,3 +115,9 @@ class TubeModel:
         mean = nodes.mT @ shares
         residual = (scale * (mean - y) / variance - queries.target.mT) * queries.used[:, None]
         return _Posterior(nodes, shares, mean, variance, residual)
+
+
+def _covariance(features: Tensor, nodes: Tensor, shares: Tensor, mean: Tensor) -> Tensor:
+    """(..., Q, D, M) sum p (x - mu) feature, for features (..., n, Q), nodes (..., n, D) and shares (..., n, M)."""
+    first = ((features[..., None] * nodes[..., None, :]).flatten(-2).mT @ shares).unflatten(-2, (-1, nodes.shape[-1]))
+    return first.addcmul_((features.mT @ shares)[..., None, :], mean[..., None, :, :], value=-1)

@@ -130,7 +130,7 @@ def _fit_contested(field: Field, rays: Rays, queries: Queries, wish: Wish, same_
     )
     estimate, sharpest, noise = raise_order(fit, own, first_noise)
     status = fail(rays.status, (shared | own).broken.any(-1), Status.NON_FINITE_SCORE)
-    status = fail(status, undecided & ~elsewhere, Status.POOR_FIT)
+    status = fail(status, (undecided & ~elsewhere) | (wish.miscount(best.branches) > 0), Status.POOR_FIT)
     index = ((status == Status.OK) & ~_is_sharp(estimate) & (noise.radius > CORE)).nonzero()[:, 0]
     if len(index):
         short = items(estimate, index)

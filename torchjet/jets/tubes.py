@@ -28,7 +28,7 @@ _TIE_SD = 1e-3
 _SHARED_ERROR = 4.0
 _ITERATIONS, _POLISHING_STEPS = 80, 3
 # A fit stops when its next step promises less than this many nats, or this share of its cost.
-_ENOUGH_NATS, _ENOUGH_SHARE = 0.01, 0.003
+_ENOUGH_NATS, _ENOUGH_SHARE = 0.1, 0.003
 # Relative to a Hessian's diagonal. The least is just enough for Cholesky to get past the gauge of the weights.
 LEAST_DAMPING, _MOST_DAMPING = 2e-13, 1e-2
 _NO_FLOOR = Floor()

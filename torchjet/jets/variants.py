@@ -7,7 +7,7 @@ from ..geometry.curves import Jets
 from ..tensors import norm, take, unit
 from .noise import CLEAR, CORE, FIRST_LEVEL, ROOMY
 from .queries import Queries
-from .rivals import LEAST_WEIGHT, Rival, one_hot
+from .rivals import LEAST_WEIGHT, Rival, Wish, one_hot
 from .tubes import REACH
 
 # Sisters are compared at this arc length, in widths.
@@ -22,7 +22,7 @@ _LIGHT = 0.2
 _RESIDUAL_PER_WEIGHT = 4.0
 
 
-def variants(parent: Rival, queries: Queries, same_slots: bool) -> list[Rival]:
+def variants(parent: Rival, queries: Queries, wish: Wish, same_slots: bool) -> list[Rival]:
     """Unfitted variants of `parent`; with `same_slots`, only those in which every branch keeps its slot."""
     was_plain, cramped = parent.plain, parent.radius <= ROOMY
     # A variant is fitted afresh, from no smaller a ball and no lower a level than it may have to explain.
@@ -36,12 +36,13 @@ def variants(parent: Rival, queries: Queries, same_slots: bool) -> list[Rival]:
         return found
 
     several, residual = parent.branches > 1, parent.fit().residual(queries)
+    miscounted = wish.miscount(parent.branches) > 0
     least, lightest = parent.weights.where(parent.weights > 0, torch.inf).min(-1)
     line = parent.straightened(parent.passing_tangent())
     found += [
         line.only(~was_plain & (cramped | sisters | (parent.branches <= 2))),
         merged.only(sisters),
-        parent.without(one_hot(lightest, parent.weights)).only(several & (cramped | (least < _LIGHT))),
+        parent.without(one_hot(lightest, parent.weights)).only(several & (cramped | miscounted | (least < _LIGHT))),
     ]
     slots, spread = parent.weights.shape[1], _spread(parent, queries, residual)
     roomy, spare = parent.with_slots(slots + 1), torch.full_like(first, slots)

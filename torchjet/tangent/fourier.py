@@ -9,7 +9,7 @@ from torch import Tensor
 from ..checks import as_center, as_count, as_sigma
 from ..geometry.rays import ray_moments
 from ..junction import Junction
-from ..linalg import least_squares
+from ..linalg import hermitian_eigen, least_squares
 from ..scores.query import Field, Score
 from .rays import Rays, finite_target
 
@@ -31,15 +31,25 @@ def fourier_rays(score: Score, center: Any, sigma: Any, branches: int | None = N
     k = torch.arange(_HIGHEST_MOMENT + 1, device=center.device)
     lag = k[:, None] - k
     toeplitz = torch.where(lag >= 0, moments[:, lag.abs()], moments[:, lag.abs()].conj())
-    values, vectors = (x.flip(-1)[..., :-1] for x in torch.linalg.eigh(toeplitz))
+    values, vectors = (x.flip(-1)[..., :-1] for x in hermitian_eigen(toeplitz))
     real = values > _RANK_THRESHOLD * values[:, :1] if branches is None else (k[:-1] < branches).expand_as(values)
     signal = vectors * real[:, None]
     # Shifting the signal space by one row multiplies each ray's component by exp(-i angle).
-    roots = torch.linalg.eigvals(torch.linalg.pinv(signal[:, :-1]) @ signal[:, 1:])
+    roots = torch.linalg.eigvals(_shift(signal))
     angles = -roots.gather(1, roots.abs().argsort(-1, descending=True)).angle()
     directions = torch.stack([angles.cos(), angles.sin()], -1)
     weights = _nonnegative_weights(angles, real, moments)
     return Rays(0 * field.origin, directions, weights, status).strongest_first().junction(field)
+
+
+def _shift(signal: Tensor) -> Tensor:
+    """The least-squares map from all rows but the last to all but the first, for orthonormal or zero columns.
+
+    The Gram matrix of the former is the identity less the last row's outer product, so no SVD is needed to invert it.
+    """
+    last, cross = signal[:, -1:], signal[:, :-1].mH @ signal[:, 1:]
+    rest = (1 - (last @ last.mH).real).clamp(min=torch.finfo(torch.float64).eps)
+    return cross + last.mH @ (last @ cross) / rest
 
 
 def _angular_moments(field: Field) -> tuple[Tensor, Tensor]:

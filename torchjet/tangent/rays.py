@@ -62,7 +62,7 @@ def fit_rays(start: Rays, z: Tensor, target: Tensor, used: Tensor, iterations: i
         center, v, w = unpack(vector[i], real[i])
         posterior = RayPosterior.at(z[i] - center[:, None], unit(v), w)
         by_weight = posterior.pull(0)
-        by_direction = posterior.sway(1, 0 * by_weight) / norm(v).clamp(min=1e-9)[..., None, None, None]
+        by_direction = posterior.sway(1) / norm(v).clamp(min=1e-9)[..., None, None, None]
         fields = torch.cat([-posterior.jacobian(), by_direction.flatten(1, 2), by_weight], 1) * used[i, None, None]
         residual = (posterior.score() - target[i].mT) * used[i, None]
         return gauss_newton(residual.flatten(1), fields.flatten(2).mT)
