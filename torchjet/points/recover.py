@@ -8,6 +8,8 @@ from torch import Tensor
 from ..cloud.prepare import Cloud, prepare
 from ..edges.fit import FEWEST_POINTS, fit_edges
 from ..edges.junctions import at_scale
+from ..edges.tubes import halo
+from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..jets.published import first_stage, second_stage
@@ -21,11 +23,13 @@ from ..scores.query import Field
 from ..sparse import Index
 from ..tangent.rays import Rays
 from ..tensors import chunks, items, norm, unit
-from .views import VIEWS, Surroundings, View, surroundings
+from .views import Surroundings, View, surroundings, views_of
 
 # A branch that reaches this share of a view's radius may have been cut short by the thinning near its rim.
 _RIM = 0.6
 _RIM_SAMPLES = 8
+# Only the segments within this many times the windows' reach can compete for their points.
+_MARGIN = 1.25
 
 
 class _Questions(NamedTuple):
@@ -62,8 +66,9 @@ def _from_narrowest_views(cloud: Cloud, questions: _Questions) -> Junction:
     """Each centre is answered from the first view that holds its branches whole."""
     size, dim = cloud.index.points.shape
     waiting, answers = torch.arange(len(questions.rough), device=questions.rough.device), []
-    for view in VIEWS:
-        last, unanswered = view is VIEWS[-1] or view.nearest >= size, []
+    views = views_of(size)
+    for view in views:
+        last, unanswered = view is views[-1], []
         for part in chunks(len(waiting), min(view.nearest, size) * (dim + 1), waiting.device):
             i = waiting[part]
             done, found = _from_view(cloud, questions.part(i), view, last)
@@ -88,9 +93,12 @@ def _from_view(
     (skeleton, owner), solved, answers = around.restore(skeleton), around.radius < 0, []
     if len(skeleton.edge):
         branches, near = nearest_places(skeleton, owner, around.centers)
-        solved = near if last else near & _inside(skeleton, branches, around)
+        reach, whole = _windows(skeleton, branches, around)
+        solved = near & (whole | last)
     if bool(solved.any()):
-        claims = Claims.of(skeleton, cloud.index, owner, solved[owner])
+        distance = norm(onto_segments(around.centers[owner], skeleton.start, skeleton.start + skeleton.step)[1])
+        wanted = solved[owner] & (distance < _MARGIN * reach[owner] + halo(skeleton))
+        claims = Claims.of(skeleton, cloud.index, owner, wanted)
         answers.append((solved, _fitted(cloud, skeleton, claims, items(branches, solved), questions.part(solved))))
     if last and not bool(solved.all()):
         on_curves = group_sum(skeleton.mass, owner, len(solved)) / around.counts
@@ -98,9 +106,13 @@ def _from_view(
     return solved | last, answers
 
 
-def _inside(skeleton: Skeleton, branches: Branches, around: Surroundings) -> Tensor:
-    position = walk(skeleton, branches, evenly(smooth_windows(skeleton, branches), _RIM_SAMPLES)).position
-    return (norm(position - around.centers[:, None, None]).amax(-1) * branches.real).amax(-1) < _RIM * around.radius
+def _windows(skeleton: Skeleton, branches: Branches, around: Surroundings) -> tuple[Tensor, Tensor]:
+    """(B,) how far from its centre each junction's windows reach, and whether the view holds them all whole."""
+    length = smooth_windows(skeleton, branches)
+    position = walk(skeleton, branches, evenly(length, _RIM_SAMPLES)).position
+    farthest = norm(position - around.centers[:, None, None]).amax(-1) * branches.real
+    ends_in_junction = skeleton.degree[skeleton.ends[branches.edge, (branches.sign > 0).long()]] > 2
+    return farthest.amax(-1), (ends_in_junction | (farthest < _RIM * around.radius[:, None])).all(-1)
 
 
 def _fitted(cloud: Cloud, skeleton: Skeleton, claims: Claims, branches: Branches, questions: _Questions) -> Junction:

@@ -28,8 +28,11 @@ class View(NamedTuple):
     rate: float
 
 
-# A first look, enough for most crowded places; and a wide one for long branches or a dense sample.
-VIEWS = (View(8192, 1024, 1.0), View(2**18, 4096, 0.5))
+def views_of(size: int) -> list[View]:
+    """For a cloud of this many points, narrowest first."""
+    # Enough for most crowded places; for their longer edges; and for a dense sample.
+    near, middle, wide = View(2**13, 1024, 1.0), View(2**15, 512, 0.5), View(2**18, 4096, 0.5)
+    return [near] + [middle] * (size > 4 * middle.nearest) + [wide] * (size > near.nearest)
 
 
 class Surroundings(NamedTuple):
