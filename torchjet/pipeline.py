@@ -63,6 +63,9 @@ def recover(
     they or `branches` fix the count. `refine=False` gives the published two-scale solve, without standard errors.
     """
     points = None if callable(source) else as_points(source, "source")
+    if points is not None and points.is_cpu and isinstance(center, Tensor):
+        # Either argument can ask for a GPU.
+        points = points.to(center.device)
     center = as_center(center, points)
     if sigma is None and points is None:
         raise ValueError("a score needs sigma, the finest scale at which it may be queried; got None")
