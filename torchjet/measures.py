@@ -51,6 +51,7 @@ def aligned(fit: Junction, truth: KnownJunction | Junction) -> Junction:
 
 def errors(fit: Junction, truth: KnownJunction | Junction) -> Errors:
     """Differentiable in the fit, so that the jet error can be a loss."""
+    truth = truth.to(fit.center.device)
     fit = aligned(fit, truth)
     slope, bend = norm(fit.slopes - truth.slopes), norm((fit.curvatures - truth.curvatures).flatten(-2))
     slope_size, bend_size = norm(truth.slopes), norm(truth.curvatures.flatten(-2))

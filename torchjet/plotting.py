@@ -80,7 +80,7 @@ def plot(
 
 def _plane(spread: Tensor) -> Tensor:
     """(D, 2): the axes themselves in the plane, else the principal plane of the rows."""
-    identity = torch.eye(spread.shape[1], dtype=spread.dtype)
+    identity = torch.eye(spread.shape[1], dtype=spread.dtype, device=spread.device)
     if spread.shape[1] == 2 or len(spread) < 2:
         return identity[:, :2]
     plane = torch.linalg.svd(spread[:: max(1, len(spread) // 2000)], full_matrices=False).Vh[:2].T
@@ -104,7 +104,7 @@ def _reach(item: Junction) -> Tensor:
 
 def _arcs(item: Junction, steps: int) -> tuple[Tensor, Tensor]:
     """Arc lengths (*batch, S, n) and offsets from the centre (*batch, S, n, D)."""
-    r = _reach(item)[..., None] * torch.linspace(0, 1, steps, dtype=torch.float64)
+    r = _reach(item)[..., None] * torch.linspace(0, 1, steps, dtype=torch.float64, device=item.center.device)
     k = item.curvatures.nan_to_num()
     turn = (r * norm(k)[..., None] / math.pi)[..., None]
     along, across = r[..., None] * turn.sinc(), 0.5 * (r[..., None] * (turn / 2).sinc()).square()
@@ -155,7 +155,7 @@ def _closeup(axes: "Axes", below: "Axes", item: Junction, cloud: Tensor, index: 
     node = node[gap < tube]
     for j in range(count):
         line, color = arcs[j] @ plane, f"C{j % 10}"
-        normal = unit(torch.gradient(line, dim=0)[0].flip(-1) * torch.tensor([-1.0, 1.0]))
+        normal = unit(torch.gradient(line, dim=0)[0].flip(-1) * line.new_tensor([-1.0, 1.0]))
         band = (
             normal * (0.5 * _Z95 * norm(item.curvature_se[j].nan_to_num()) * r[j].square()).minimum(r[j] / 2)[:, None]
         )

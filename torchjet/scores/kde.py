@@ -54,6 +54,11 @@ class KDEScore:
     def _sums(self, x: Tensor, sigma: Tensor, power: int) -> tuple[Tensor, Tensor]:
         """log sum W^power (...), and the mean of sample - x under those weights (..., D)."""
         leaves, keys = self._leaves if self._leaves and power == 1 else self._build_leaves(power)
+        if keys.is_cpu and not x.is_cpu:
+            # Queries on a GPU ask for the work to be done there.
+            leaves, keys = Leaves(*(part.to(x.device) for part in leaves)), keys.to(x.device)
+            if self._leaves and power == 1:
+                self._leaves = leaves, keys
         flat = x.reshape(-1, x.shape[-1]).to(leaves.center)
         scale = sigma.reshape(-1).to(flat) / math.sqrt(power)
         # A query whose exponent overflows is as bad as NaN, and must not spoil the tests that it shares with others.
