@@ -5,9 +5,9 @@ from pathlib import Path
 
 import torchjet
 
-LAYERS = "checks tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
+LAYERS = "checks peak_memory tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
 LAYERS += " graph edges nodes points search"
-LAYERS += " pipeline files plotting comparison learn demo cli __init__ __main__"
+LAYERS += " pipeline files plotting comparison learn demo selftest cli __init__ __main__"
 
 
 def test_imports_run_one_way():

@@ -26,8 +26,9 @@ from .network import Network
 from .pipeline import find_network, recover
 from .plotting import FORMATS, plot
 from .scores.network import load_score
+from .selftest import run_selftest
 
-_UNSOLVED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_UNSOLVED, _DISAGREES, _BAD_INPUT, _INTERRUPTED = 1, 1, 2, 130
 _PAGE = ".html"
 
 
@@ -71,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     _declare_recover(commands.add_parser("recover", help="find and fit the junctions of a data file or a checkpoint"))
     _declare_compare(commands.add_parser("compare", help="what a model lacks, adds or gets wrong beside its data"))
     _declare_demo(commands.add_parser("demo", help="find the junctions of a synthetic cloud and draw them"))
+    _declare_selftest(commands.add_parser("selftest", help="check every entry point on a device against the CPU"))
     commands.add_parser("train", help="train a score network; takes Hydra overrides such as +exp=smoke")
     return parser
 
@@ -127,6 +129,11 @@ def _declare_demo(command: argparse.ArgumentParser) -> None:
 def _demo(options: argparse.Namespace) -> int:
     run_demo(options.plot, options.device)
     return 0
+
+
+def _declare_selftest(command: argparse.ArgumentParser) -> None:
+    _declare_device(command)
+    command.set_defaults(run=lambda options: 0 if run_selftest(options.device) else _DISAGREES)
 
 
 def _declare_recover(command: argparse.ArgumentParser) -> None:
