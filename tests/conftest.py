@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from gpu_kernels import refuse_bad_kernel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -12,6 +13,7 @@ class NoStrayTensors(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if any(isinstance(x, torch.Tensor) and x.is_meta for x in tree_leaves((args, kwargs))):
             raise AssertionError(f"{func} got a tensor that was made without device=")
+        refuse_bad_kernel(func, args)
         return func(*args, **(kwargs or {}))
 
 
@@ -21,8 +23,13 @@ def device(request):
 
 
 @pytest.fixture
-def guarded():
-    """guarded(f, *args) calls f where any tensor that does not follow its input's device raises."""
+def small_eigh_batches(monkeypatch):
+    monkeypatch.setattr("torchjet.linalg._EIGH_BATCH", 2)
+
+
+@pytest.fixture
+def guarded(small_eigh_batches):
+    """guarded(f, *args) calls f where a tensor that ignores its input's device, or a bad kernel, raises."""
 
     def call(function, *args, **kwargs):
         with torch.device("meta"), NoStrayTensors():

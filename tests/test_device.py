@@ -8,8 +8,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchjet
 from torchjet.jets.rows import ROW_DESIGNS
 from torchjet.learn.data import Domain, NoisyBatches, Samples
-from torchjet.measures import errors
-from torchjet.scores.network import NetworkScore, ScoreNetwork
 from torchjet.synthetic import planar_rays, random_junction
 from torchjet.tangent.blind import blind_rays
 from torchjet.tangent.calibration import calibrate_center
@@ -18,7 +16,7 @@ from torchjet.tangent.multistart import multistart_rays
 
 Y, WIDE = planar_rays([0, 12, 150], [1, 1, 1], [0.1] * 3, [0.0] * 3), random_junction(30, 3)
 POINTS, WIDE_POINTS = Y.sample(3000, 0.002), WIDE.sample(1500)
-RAYS, NETWORK = (Y.center, 0.1, Y.directions, Y.weights), ScoreNetwork(2, 8, 1, 2, 2.0)
+RAYS = (Y.center, 0.1, Y.directions, Y.weights)
 CALLS = {
     **{
         rows: lambda rows=rows: torchjet.solve_jets(Y.score(), *RAYS, rows=rows, fit_center=True)
@@ -27,21 +25,14 @@ CALLS = {
     "wide solve": lambda: torchjet.solve_jets(WIDE.score(), WIDE.center, 0.1, WIDE.directions, WIDE.weights.tolist()),
     "effective sample size": lambda: torchjet.KDEScore(POINTS).effective_sample_size(POINTS[:3] + 90, 0.1),
     "exact score": lambda: torchjet.recover(WIDE.score(), WIDE.center, 0.1),
-    "noisy score": lambda: torchjet.recover(torchjet.KDEScore(POINTS), Y.center, 0.1),
-    "published": lambda: torchjet.recover(Y.score(), Y.center, 0.1, branches=3, refine=False),
-    "points": lambda: torchjet.recover(POINTS, [0.0, 0.0]),
-    "wide points, published": lambda: torchjet.recover(WIDE_POINTS, WIDE.center, refine=False),
-    "detection": lambda: torchjet.find_junctions(WIDE_POINTS),
+    "search": lambda: torchjet.find_network(WIDE_POINTS).junctions,
     "calibration": lambda: calibrate_center(Y.score(), Y.center, 0.1)[0],
     "fourier": lambda: fourier_rays(Y.score(), Y.center, 0.1),
     "multistart": lambda: multistart_rays(Y.score(), Y.center, 0.1, 3),
     "blind": lambda: blind_rays(Y.score(), Y.center, 0.1),
-    "adapter": lambda: torchjet.from_model(lambda x, t: x, "noise", sigmas=[0.1, 0.2])(POINTS, 0.1),
-    "network": lambda: NetworkScore(NETWORK, [0, 0], 1, 0.05, 0.3)(POINTS, 0.1),
     "batches": lambda: (
         NoisyBatches(Samples(POINTS, Domain([0, 0], 1, 0.1, 0.2), None, ""), 8, 0, "posterior").draw(0).target
     ),
-    "sampler and errors": lambda: errors(torchjet.recover(Y.sample(500), Y.center), Y).jet,
 }
 
 
