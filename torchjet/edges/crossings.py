@@ -10,8 +10,8 @@ from ..tensors import norm
 from .segments import cut_segments
 from .tubes import close_segments, extent
 
-# Axes that pass within this many widths of each other cross; twice as many if they pass steeply, as two corners do
-# that have shared a crossing between them.
+# Axes that pass within this many widths of each other cross; in the plane, twice as many if they pass steeply, as two
+# corners do that have shared a crossing between them.
 _CROSSING = 1.7
 # Sisters cross only below this cosine: at a smaller angle they are still parting.
 _STEEP = 0.85
@@ -34,7 +34,9 @@ def join_crossings(skeleton: Skeleton) -> Skeleton:
     to_junction = to_ends.where(skeleton.degree[ends] > 2, torch.inf).amin(-1)
     sisters = (ends[:, 0, :, None] == ends[:, 1, None]).any((1, 2))
     steep = (skeleton.tangent[pair].prod(1).sum(-1)).abs() < _STEEP
-    crossing = (gap < _CROSSING * (1 + steep) * skeleton.width[pair].square().mean(1).sqrt()) & (steep | ~sisters)
+    crossing = (
+        gap < _CROSSING * (1 + steep * (skeleton.normals == 1)) * skeleton.width[pair].square().mean(1).sqrt()
+    ) & (steep | ~sisters)
     crossing &= to_junction.amax(1) > _CLEAR_OF_JUNCTIONS * margin
     crossing &= (edge[:, 0] != edge[:, 1]) | ((arc[:, 0] - arc[:, 1]).abs() > _LEAST_LOOP * margin)
     crossing &= to_ends.where(skeleton.degree[ends] == 1, torch.inf).amin((1, 2)) > margin

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..graph.skeleton import Skeleton
 from ..tensors import norm
-from .expect import CORE, Census
+from .expect import CORE, RIM, Census
 from .tubes import close_segments, extent
 
 # In nats a point. No model is exact, so among very many points a faint excess is not yet a tube.
@@ -21,23 +21,40 @@ LEAST_ASPECT = 5.0
 _OUTSHINES = 4.0
 # An edge shorter than this many extents of a heavier tube is a speck in it, unless it outshines that twice over.
 _SPECK = 2.5
+# What is seen on the rim is taken to go on for at most this many cores, as far as a thick tube's halo does.
+_HALO_CORES = 2.0
 _PROBES = 12
 
 
-def weigh(skeleton: Skeleton, census: Census, core_radius: Tensor, halo: Tensor) -> Skeleton:
+def weigh(skeleton: Skeleton, census: Census, core_radius: Tensor, halo: Tensor, settled: bool) -> Skeleton:
     """With the binomial log likelihood ratio of the points in each core, against an even band as wide as the halo.
 
     The band is flat in any dimension, so a strand of a sheet has no evidence. Where a tube has its halo to itself in
     three dimensions or more, it is thin in a second direction too, which doubles the evidence.
+
+    Once the tubes have `settled`, a neighbour that abuts one counts as its background: strands can tile a sheet.
     """
     lopsided = _LEAN * norm(census.lean) / (2 / 3 * halo)
     inner, outer = census.core, (skeleton.mass + skeleton.strays - census.core).clamp(min=0) + lopsided
+    if settled:
+        outer = outer + _crowding(skeleton, census.rim) * (halo / (CORE * core_radius) - 1).clamp(0, _HALO_CORES) / (
+            RIM - 1
+        )
     total = inner + outer
     # A tube that has outgrown the halo that it was counted in has no room left to show anything.
     expected = total * (CORE * core_radius / halo).clamp(max=0.9)
     ratio = torch.xlogy(inner, inner / expected) + torch.xlogy(outer, outer / (total - expected))
     alone = (skeleton.mass / census.everyone).clamp(max=1).square() * (skeleton.normals > 1)
     return replace(skeleton, evidence=(ratio * (inner - expected).sign() - _MODEL_ERROR * total) * (1 + alone))
+
+
+def _crowding(skeleton: Skeleton, rim: Tensor) -> Tensor:
+    """(M,) the other segments' points on each rim, beyond those that meeting them at its vertices accounts for."""
+    density = skeleton.mass / skeleton.length
+    both = torch.stack([density, density * skeleton.radius], 1)
+    others, by_their_radii = (skeleton.among_neighbours(both) - 2 * both).T
+    # A neighbour crosses the rim over about one radius of its length: its own, or this tube's if that is larger.
+    return (rim - by_their_radii.maximum(others * skeleton.radius)).clamp(min=0)
 
 
 def is_tube(skeleton: Skeleton) -> Tensor:

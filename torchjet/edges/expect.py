@@ -20,6 +20,8 @@ from .tubes import Pairs, blur
 LOGISTIC = 1.702
 # An even band reaches sqrt(3) times its rms radius. That is a tube's core.
 CORE = math.sqrt(3)
+# The rim of a tube reaches this many times as far as its core.
+RIM = 1.5
 # The least background, as a share of the tube's points and as a count: a far point must have somewhere to go.
 _LEAST_STRAY_SHARE, _LEAST_STRAYS = 0.003, 0.1
 # Strays are a segment's own unless another halo's background is more than this many times as high.
@@ -59,6 +61,7 @@ class Census(NamedTuple):
 
     core: Tensor  # its own points and strays that lie in the core
     everyone: Tensor  # all the points beside it, whoever explains them
+    rim: Tensor  # other segments' points that lie just outside the core
     lean: Tensor  # (M, D) the summed offsets of the unexplained ones
 
 
@@ -104,7 +107,7 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
 def expect(skeleton: Skeleton, pairs: Pairs, counting: bool) -> tuple[Moments, Census]:
     """The census is taken only when `counting`, and is otherwise zero."""
     dim, size = skeleton.normals + 1, len(skeleton.mass)
-    sums, counts = skeleton.mass.new_zeros(6 + 2 * dim, 2 * size), skeleton.mass.new_zeros(2 + dim, size)
+    sums, counts = skeleton.mass.new_zeros(6 + 2 * dim, 2 * size), skeleton.mass.new_zeros(3 + dim, size)
     core = (CORE * skeleton.radius).square()
     for part, own, background, lower, t, e, squares, overhang in shares(skeleton, pairs):
         segment, beside = pairs.segment[part], ((t - 0.5).abs_() < 0.5 + _ON_THE_END).to(t)
@@ -115,8 +118,10 @@ def expect(skeleton: Skeleton, pairs: Pairs, counting: bool) -> tuple[Moments, C
         for total, values in zip(sums.split([6, dim, dim]), (scalars, own * e, late * e), strict=True):
             total.scatter_add_(1, half.expand_as(values), values)
         if counting:
-            values = torch.cat([torch.stack([(own + strays) * (squares < core[segment]), beside]), unexplained * e])
+            depth = squares / core[segment]
+            rim = (beside - unexplained - own * beside) * ((depth > 1) & (depth < RIM**2))
+            values = torch.cat([torch.stack([(own + strays) * (depth < 1), beside, rim]), unexplained * e])
             counts.scatter_add_(1, segment.expand_as(values), values)
     sums = sums.T.unflatten(0, (size, 2))
     moments = Moments(*sums[..., :6].unbind(-1), *sums[..., 6:].split(dim, -1))
-    return moments, Census(counts[0], counts[1], counts[2:].T)
+    return moments, Census(counts[0], counts[1], counts[2], counts[3:].T)

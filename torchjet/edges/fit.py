@@ -67,7 +67,7 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
         for step in range(1, _STEPS + 1):
             (moments, census), radius = expect(skeleton, pairs, counting=step == _STEPS), skeleton.radius
             skeleton = maximize(skeleton, moments)
-        skeleton = weigh(skeleton, census, radius, pairs.halo)
+        skeleton = weigh(skeleton, census, radius, pairs.halo, settled=number > _SECOND_PROPOSAL)
         if second:
             rows, overlooked = _overlooked(skeleton, cloud, pairs if stride == 1 else halo_pairs(skeleton, cloud))
             sample = sample if stride == 1 else Index(torch.cat([sample.points, cloud.points[rows[rows % stride > 0]]]))

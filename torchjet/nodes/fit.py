@@ -23,7 +23,7 @@ _CLASSES = ((3, 12), (6, 24), (11, 40))
 # Limits on a fit's terms: the unknowns of one junction, and the points that each term needs.
 _MOST_UNKNOWNS, _POINTS_PER_TERM = 1200, 5
 # A branch that stays smooth for this many short stretches does not zigzag: one jog in it is chance.
-_SMOOTH_STRETCHES = 4.0
+_SMOOTH_STRETCHES = 2.0
 # Of the shortest window: a smooth fit whose centre has moved farther is no longer about this node.
 _MOST_MOVE = 0.5
 # A junction is refused if its centre's error reaches this share of its shortest edge, which may then not be there;
@@ -34,6 +34,10 @@ _LEAST_WEIGHT = 0.01
 # A KDE shows a junction at a sigma of twice its thickness and this many of its sparsest gaps, if that is no more than
 # the share _SIGMA_OF_WINDOW of its shortest branch.
 _SIGMA_SPACINGS, _SIGMA_OF_WINDOW = 30.0, 1 / 7
+# A spur under this many widths long may be a fold, if it is this many times as dense as two branches that are alike.
+_FOLD_WIDTHS, _FOLD_DENSITY = 25.0, 1.4
+# The lighter of two alike branches has at least this share of their mean.
+_ALIKE = 0.75
 _WIDTH_SAMPLES = 8
 
 
@@ -69,7 +73,8 @@ def fit_junctions(
         sigma = (2 * estimate.thickness * size).maximum(_SIGMA_SPACINGS * spacing).minimum(_SIGMA_OF_WINDOW * size)
     origin, axes = cloud.point(origin), None if cloud.axes is None else cloud.axes[None]
     rough, status = (origin, torch.zeros_like(counts[:, 0])) if asked is None else asked[:2]
-    status = fail(status, _is_vague(estimate, remaining(skeleton, branches) / size[:, None]), Status.ILL_CONDITIONED)
+    doubtful = _is_vague(estimate, remaining(skeleton, branches) / size[:, None]) | _may_be_fold(skeleton, branches)
+    status = fail(status, doubtful, Status.ILL_CONDITIONED)
     return estimate.junction(origin, size, axes, sigma + 0 * size, status, rough)
 
 
@@ -114,6 +119,17 @@ def _without_faint_extras(estimate: Estimate) -> Estimate:
     heavy = estimate.weights >= _LEAST_WEIGHT
     weights = estimate.weights * (heavy | (heavy.sum(-1, keepdim=True) < 3))
     return estimate._replace(weights=weights / weights.sum(-1, keepdim=True))
+
+
+def _may_be_fold(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B,) a curve that runs out and back on itself looks like a short spur of twice its density."""
+    edge, mass = branches.edge, skeleton.per_edge(skeleton.mass)
+    length, width = skeleton.edge_length[edge], (skeleton.per_edge(skeleton.mass * skeleton.width) / mass)[edge]
+    density = (mass[edge] / length * branches.real).sort(-1, descending=True)
+    short_spur = (skeleton.degree[skeleton.ends[edge]].amin(-1) == 1) & (length < _FOLD_WIDTHS * width)
+    others = density.values[:, 1:].sum(-1) / 2
+    doubled = (density.values[:, 0] > _FOLD_DENSITY * others) & short_spur.gather(1, density.indices)[:, 0]
+    return doubled & (branches.real.sum(-1) == 3) & (density.values[:, :3].amin(-1) > _ALIKE * others)
 
 
 def _is_vague(estimate: Estimate, edge_length: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from ..linalg import least_squares
 from ..tensors import unit
 
 # In chi-square: a hinge must beat a straight line by the first, and a cubic, which has as many unknowns, by the second.
-_OVER_LINE, _OVER_CUBIC = 20.0, 2.0
+_OVER_LINE, _OVER_CUBIC = 22.0, 4.0
 # A hinge that leaves this many times the noise is not the explanation.
 _WORST_FIT = 3.0
 _FIRST_HINGE = 3
@@ -31,8 +31,11 @@ def share_before_kink(means: Tensor, precision: Tensor, least: Tensor) -> Tensor
     smooth = beyond_line(torch.stack([x.square(), x**3], -1) * root)
     cubic = (smooth @ least_squares(smooth, across)[0]).square().sum((2, 3))
     hinges = beyond_line((x[..., None] - x[..., None, _FIRST_HINGE:-1]).clamp(min=0) * root)
-    shares = (torch.arange(_FIRST_HINGE, bins - 1, dtype=x.dtype, device=x.device) - 0.5) / bins
-    gain = (hinges.mT @ across).square().sum(-1) / hinges.square().sum(2).clamp(min=1e-30)
+    shares = (torch.arange(_FIRST_HINGE, bins - 2, dtype=x.dtype, device=x.device) - 0.5) / bins
+    # Two neighbouring hinges together can put the kink anywhere between their bins.
+    first = unit(hinges.mT[:, :, :-1])
+    second = unit(hinges.mT[:, :, 1:] - (hinges.mT[:, :, 1:] * first).sum(-1, keepdim=True) * first)
+    gain = (first @ across).square().sum(-1) + (second @ across).square().sum(-1)
     gain, best = (gain * (shares >= least[..., None])).max(-1)
     # Where neither fits, the bins' misfit sets the scale of a real difference.
     noise = ((across.square().sum((2, 3)) - gain) / (bins * (means.shape[-1] - 1))).clamp(min=1)

@@ -31,10 +31,11 @@ def leftover_misfit(skeleton: Skeleton, index: Index, claims: Claims, windows: W
     explained = claims.explained_rows(row, segment[:, 0, 0][ball])
     left, held = (group_sum(x, ball, len(radius)) for x in (1 - explained, explained))
     each = held / real.sum(-1)
+    # Curves that hold fewer points than the background around them are not to be trusted either.
     # The least background that any of the branches sees, since a missed branch raises that of its neighbours.
     strays = (skeleton.strays / skeleton.mass)[segment].mean(-1) * (each / radius)[:, None]
     volume = log_ball(radius, skeleton.normals + 1)[:, None] - log_ball(
         halo(skeleton)[segment].mean(-1), skeleton.normals
     )
-    background = (strays * volume.exp()).where(real, torch.inf).amin(-1).minimum(held)
+    background = (strays * volume.exp()).where(real, torch.inf).amin(-1).minimum(held / 2)
     return (left - 2 * background).clamp(min=0) / (_MISSED_SHARE * each + 3 * left.sqrt()).clamp(min=1)

@@ -23,6 +23,8 @@ _FIRST_TERMS = 5
 _OVERRUN = 1.1
 # Of the shortest window: the sd that holds a centre where the data leave it free.
 _CENTER_SD = 0.1
+# In radians: two branches that turn by less at their node may be one curve.
+_STRAIGHT_ON = 0.2
 # The least first background, as a share of a branch's points.
 _LEAST_STRAYS = 0.01
 
@@ -55,8 +57,9 @@ def first_fit(skeleton: Skeleton, claims: Claims, windows: Windows, terms: int) 
     curves = _bent(rays, unit(walk(skeleton, branches, length[..., None] * cells).position.diff(dim=2)), terms)
     sd, reach = (x[seen.segment].mean(-1) / scale for x in (skeleton.width, halo(skeleton)))
     stray_share = (skeleton.strays / skeleton.mass)[seen.segment].mean(-1).clamp(_LEAST_STRAYS, 1)
-    # No other branch crosses a lone one, so a free end stays where the skeleton has it.
-    hold = (blur(skeleton)[seen.segment[:, 0, 0]] / size).where(real.sum(-1) == 1, _CENTER_SD)
+    # Nothing crosses a lone branch or a plain curve, so there the centre stays where the skeleton has it.
+    uncrossed = (real.sum(-1) == 1) | ((real.sum(-1) == 2) & (norm(curves.jets().directions.sum(1)) < _STRAIGHT_ON))
+    hold = (blur(skeleton)[seen.segment[:, 0, 0]] / size).where(uncrossed, _CENTER_SD)
     return Fit(
         curves, Profile(sd, stray_share * density.clamp(min=1), reach), Restraints(hold, 0 * sd, 0 * hold), found
     )
