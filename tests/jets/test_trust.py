@@ -11,6 +11,7 @@ from torchjet.jets.recover import recover_from_score
 from torchjet.measures import aligned, errors
 from torchjet.scores.query import Field
 from torchjet.synthetic import planar_rays, random_junction
+from torchjet.tangent.blind import anchor
 from torchjet.tangent.rays import Rays
 from torchjet.tensors import gaussian
 
@@ -117,6 +118,23 @@ def test_an_answer_does_not_depend_on_its_batch():
         assert alone.status == item.status
         assert_close(alone.center, item.center, atol=1e-8, rtol=0)
         assert_close(alone.slopes, item.trimmed().slopes, atol=1e-6, rtol=0)
+
+
+def test_a_wavy_branch_is_not_split_in_two():
+    truth = random_junction(3, 3, batch=(16,), family="wavy")[9]
+    fit = recover(truth.score(0.12), truth.center + 0.05, 0.05)
+    assert fit.ok and errors(fit, truth).jet < 0.01
+
+
+def test_a_score_that_is_weak_far_from_its_data_does_not_look_thick():
+    exact = strokes([ray(0, 0.5), ray(130, 0.5), ray(230, 0.5)])
+
+    def saturating(x, sigma):
+        step = sigma * exact(x, sigma)
+        return step / (1 + (step.norm(dim=-1, keepdim=True) / 2.5) ** 8) ** (1 / 8) / sigma
+
+    assert anchor(Field.around(saturating, ORIGIN, LIKE + 0.05), 0)[0].unit < 0.06
+    assert recover(saturating, ORIGIN, 0.05).count == 3
 
 
 def fork(degrees):

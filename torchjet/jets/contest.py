@@ -26,8 +26,8 @@ _FLOOR = Floor(roomy=5e-4, cramped=0.02)
 # One more branch must gain this much, which is a residual 1.5 times smaller.
 _BRANCH_COST = 10.0
 # A faint or unresolved branch must gain this much more. In a cramped ball it may be a copy of what lies outside, and
-# on a noisy score a way to absorb the noise; only an exact fit leaves little doubt.
-_DOUBT_IF_CRAMPED, _DOUBT_IF_NOISY, _DOUBT_IF_EXACT = 40.0, 15.0, 6.0
+# in a roomy one a way to absorb noise, or the terms that the series lacks.
+_DOUBT_IF_CRAMPED, _DOUBT_IF_ROOMY = 40.0, 17.0
 # In a cramped ball, a branch is faint under this share of the heaviest, and unresolved within this gap at the edge.
 _FAINT, _RESOLVED_GAP = 0.3, 2.3
 # In a roomy one, sisters are resolved if they leave at this angle and are this far apart at this arc length.
@@ -123,5 +123,4 @@ def _doubt(rival: Rival) -> Tensor:
     cramped = (rival.radius <= ROOMY)[:, None]
     resolved = torch.where(cramped[..., None], resolved_near, resolved_far).where(heavier, 1).amin(-1)
     distinct = resolved * share(w / w.amax(-1, keepdim=True), _FAINT).where(cramped, 1)
-    price = torch.where(rival.level > 2 * _FLOOR.roomy, _DOUBT_IF_NOISY, _DOUBT_IF_EXACT)
-    return ((1 - distinct) * (w > 0)).sum(-1) * price.masked_fill(cramped[:, 0], _DOUBT_IF_CRAMPED)
+    return ((1 - distinct) * (w > 0)).sum(-1) * torch.where(cramped[:, 0], _DOUBT_IF_CRAMPED, _DOUBT_IF_ROOMY)

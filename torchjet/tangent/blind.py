@@ -17,7 +17,8 @@ from .rays import Rays, finite_target, polish_rays
 OUTER_RADIUS, INNER_RADIUS = 6.5, 3.2
 # Data this many sigma wide are a blob rather than a curve.
 WIDEST = 4.0
-_WIDTH_PROBES = 6
+# The width is read at this many places, each from two queries this many sigma apart.
+_WIDTH_PROBES, _WIDTH_STEP = 6, 1.5
 # Starts come in rounds until there are this many for each branch found, which misses a typical one once in e^16.
 _ROUND, _STARTS_PER_BRANCH, _MOST_ROUNDS = 24, 16, 16
 _STEPS = 8
@@ -46,15 +47,17 @@ def find_ridges(field: Field, seed: int) -> Rays:
 def anchor(field: Field, seed: int) -> tuple[Field, Tensor]:
     """The frame whose origin is the denoised centre and whose unit is the smoothed tube's width, and a status.
 
-    Across a tube of width w, a denoising step covers the share 1 / w^2 of the way, so two steps in a row give w.
+    Across a tube of width w, a denoising step covers the share 1 / w^2 of the way to its axis.
     """
     y = _in_pairs(unit(gaussian((_WIDTH_PROBES // 2, field.dim), seed, field.unit))) * OUTER_RADIUS
     y = torch.cat([0 * y[:1], y]).expand(len(field.unit), -1, -1)
     first, status = finite_target(field(y), torch.zeros_like(field.unit, dtype=torch.long))
-    second, status = finite_target(field(y + first), status)
-    left = (first * second).sum(-1) / first.square().sum(-1)
-    # A first step that ends between two branches overstates the width, so the lower middle value is taken.
-    covered = 1 - left[:, 1:].sort(-1).values[:, _WIDTH_PROBES // 2 - 1]
+    # A network is least reliable far from its data, so the width is read where the first step lands.
+    landed, back = (y + first)[:, 1:], -_WIDTH_STEP * unit(first[:, 1:])
+    steps, status = finite_target(field(torch.cat([landed, landed + back], 1)), status)
+    pull = ((steps[:, :_WIDTH_PROBES] - steps[:, _WIDTH_PROBES:]) * back).sum(-1) / _WIDTH_STEP**2
+    # A probe between two branches, or behind an end, overstates the width, so the second narrowest is taken.
+    covered = pull.sort(-1).values[:, -2]
     status = fail(status, ~(covered > WIDEST**-2), Status.NOT_CURVE_LIKE)
     width = covered.where(status == Status.OK, 1).clamp(max=1).rsqrt()
     step = first[:, 0] * width[:, None].square()
