@@ -8,17 +8,20 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
-from benchmarks import kernels, pipelines
+from benchmarks import kernels, masks, memory, pipelines
 from benchmarks.timing import run_section
 
 SECTIONS = {
     "solve": kernels.solve,
+    "queries": kernels.queries,
     "kde": kernels.kde,
     "throughput": kernels.throughput,
     "million_solves": kernels.million_solves,
     "recover": pipelines.whole_recovery,
     "wide": pipelines.wide,
     "detect": pipelines.detection,
+    "mask": masks.search,
+    "memory": memory.budgets,
     "operations": pipelines.operations,
     "scaling": pipelines.scaling,
     "training": pipelines.training_step,
@@ -48,7 +51,7 @@ def main() -> None:
         parser.error("CUDA is not available")
     print(hardware(options.device), flush=True)
     for name in options.sections or SECTIONS:
-        # A process each, so that every section has its own peak memory.
+        # A process each, so that no section inherits another's caches or threads.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print(f"\n### {name}\n\n{pool.submit(run_section, SECTIONS[name], options.device).result()}", flush=True)
 

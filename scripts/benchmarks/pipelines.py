@@ -13,7 +13,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from torchjet import KDEScore, find_junctions, recover
+from torchjet import KDEScore, find_network, recover
 from torchjet.synthetic import KnownJunction, random_junction, street_grid
 
 from .kernels import free_solve, repeated
@@ -73,11 +73,12 @@ def detection(device: torch.device) -> Iterator[Row]:
     for streets in (11, 35):
         points, crossings = (x.to(device) for x in street_grid(streets))
         start = time.perf_counter()
-        found = find_junctions(points).to("cpu")
+        found = find_network(points).to("cpu").junctions
         seconds = time.perf_counter() - start
         hits = (torch.cdist(crossings.cpu(), found.center[found.count == 4]).amin(1) < 2).sum()
         row = {"street grid": f"{len(points):,} points", "time": f"{seconds:.1f} s"}
-        yield row | {"crossings found": f"{hits} of {len(crossings)}", "others": f"{len(found) - hits}"}
+        row |= {"crossings found": f"{hits} of {len(crossings)}", "others": f"{len(found) - hits}"}
+        yield row | {"solved": f"{int(found.ok.sum())}"}
 
 
 def operations(device: torch.device) -> Iterator[Row]:

@@ -1,7 +1,5 @@
-"""Timing and peak memory that are right on a GPU too."""
+"""Timing that is right on a GPU too, and a section as a Markdown table."""
 
-import resource
-import sys
 import time
 from collections.abc import Callable, Iterator
 
@@ -27,15 +25,8 @@ def wait(device: torch.device) -> None:
         torch.cuda.synchronize(device)
 
 
-def peak_gigabytes(device: torch.device) -> float:
-    """Of the device's allocator, or of the whole process so far, Python and torch included."""
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def run_section(section: Callable[[torch.device], Iterator[Row]], device: torch.device) -> str:
-    rows = [row | {"peak GB so far": f"{peak_gigabytes(device):.2f}"} for row in section(device)]
+    rows = list(section(device))
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines = [names, ["---"] * len(names), *([row.get(name, "-") for name in names] for row in rows)]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)

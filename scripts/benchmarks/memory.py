@@ -1,0 +1,50 @@
+"""Each entry point's peak memory beside the budget that it was given."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+
+from torchjet import KDEScore, compare, find_network, recover, set_memory_budget, solve_jets
+from torchjet.peak_memory import peak_bytes
+from torchjet.synthetic import random_junction, street_grid
+
+from .pipelines import OFF_CENTER, SIGMA
+from .timing import Row
+
+MEGABYTE = 2**20
+BUDGETS = 64 * MEGABYTE, 512 * MEGABYTE
+
+
+def _calls(device: torch.device) -> Iterator[tuple[str, Callable[[], object]]]:
+    one, many = random_junction(3, 4).to(device), random_junction(3, 4, batch=(64,)).to(device)
+    points = one.sample(32768, 0.005)
+    yield "KDEScore, 131,072 points, 4,096 wide queries", partial(KDEScore(one.sample(131072)), points[:4096], 1.0)
+    for dim, branches, batch in [(3, 4, 8192), (20, 16, 32)]:
+        rays = random_junction(dim, branches, batch=(batch,)).to(device)
+        # A score that costs nothing, so that the solver alone is measured.
+        call = partial(solve_jets, lambda x, _: x, rays.center, SIGMA, rays.directions, rays.weights)
+        yield f"solve_jets, D = {dim}, batch {batch:,}", call
+    yield "recover, 64 exact scores", partial(recover, many.score(), many.center + OFF_CENTER, SIGMA)
+    yield "recover, 64 centres in 32,768 points", partial(recover, points, one.center.expand(64, 3))
+    streets = street_grid(11)[0].to(device)
+    yield f"find_network, {len(streets):,} points", partial(find_network, streets)
+    yield "find_network, exact score", partial(find_network, one.score(), SIGMA, around=points[:1000])
+    network = find_network(streets)
+    yield f"Network.project, {len(streets):,} points", partial(network.project, streets)
+    yield f"compare, {len(network.edges)} edges", partial(compare, network, network)
+
+
+def budgets(device: torch.device) -> Iterator[Row]:
+    """Peaks of the tensors that a call makes, results included. SciPy's arrays are not counted."""
+    for name, call in _calls(device):
+        row = {"entry point": name}
+        for budget in BUDGETS:
+            before = set_memory_budget(budget)
+            try:
+                peak = peak_bytes(call, device)
+            finally:
+                set_memory_budget(before)
+            if peak is not None:
+                row[f"budget {budget // MEGABYTE} MiB"] = f"{peak / MEGABYTE:.0f} MiB, {peak / budget:.2f}x"
+        yield row
