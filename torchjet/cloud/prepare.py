@@ -70,8 +70,11 @@ def prepare(points: Tensor, aligned: bool = False) -> Cloud:
     axes = _principal_axes(points, near, origin, wide)
     skew = torch.stack([(((points[part] - origin) @ axes.T) ** 3).sum(0) for part in near]).sum(0)
     axes = axes * (1 - 2 * (skew < 0))[:, None]
-    index = Index(torch.cat([(points[part] - origin) @ axes.T for part in parts]))
-    return Cloud(Index(index.points[index.order()]) if aligned else index, origin, axes)
+    inner = torch.cat([(points[part] - origin) @ axes.T for part in parts])
+    if aligned:
+        inner = inner[inner[:, 0].argsort()]
+        inner = inner[Index(inner).order()]
+    return Cloud(Index(inner), origin, axes)
 
 
 def _distinct_rows(points: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
         if not last:
             skeleton = split_segments(skeleton, moments)
         clearance = _EARLY_CLEARANCE[number] if number < len(_EARLY_CLEARANCE) else 1.0
-        strictness = Strictness(clearance, pieces=number > _SECOND_PROPOSAL + 1, hooks=not (second or last))
+        strictness = Strictness(clearance, late=number > _SECOND_PROPOSAL + 1, hooks=not (second or last))
         # The second pass takes the spurs that the first has laid bare.
         pruned = drop_weak_edges(skeleton, strictness)
         skeleton = pruned if pruned is skeleton else drop_weak_edges(pruned, strictness)

@@ -53,6 +53,8 @@ def close_gaps(skeleton: Skeleton) -> Skeleton:
         gap < (_CHANCE_SPACINGS * spacing + _CHANCE_EXTENTS * reach)[source],
     )
     pointed_at = aside < reach[source] + reach[target] + _CONE * (ahead + spacing[source])
+    # Two ends that all but touch belong together, whichever way their last few points lie.
+    pointed_at |= at_end & by_chance
     sound_loop = distance + reach[source] < _LOOP_SHARE * _way_round(skeleton, bridges)
     sound_loop &= gap - reach[source] < _LOOP_SHARE * edge_length[source]
     (valid,) = ((gap < widest[source]) & pointed_at & (apart | (sound_loop & (by_chance | facing)))).nonzero().unbind(1)

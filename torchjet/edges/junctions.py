@@ -1,6 +1,7 @@
 """Two junctions that the data cannot tell apart are one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -37,6 +38,10 @@ def join_close_junctions(skeleton: Skeleton, least_blur: Tensor | None = None) -
         return skeleton
     vertex = components(size, skeleton.links[joined[skeleton.edge]])
     vertices = group_mean(skeleton.vertices, vertex, size).index_copy(0, vertex[ends[joined, 0]], meeting[joined])
+    if least_blur is not None:
+        # No fit follows, so the tubes widen to keep the points that they have moved away from.
+        moved = norm(vertices[vertex] - skeleton.vertices)[skeleton.links].amax(1)
+        skeleton = replace(skeleton, width=skeleton.width.hypot(moved / 2))
     return skeleton.relinked(vertices, vertex[skeleton.links])
 
 

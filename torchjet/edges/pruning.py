@@ -29,7 +29,7 @@ _FEWEST_POINTS = 3
 
 class Strictness(NamedTuple):
     clearance: float  # a stretch counts if it stands this clear; see `evidence.clearance`
-    pieces: bool  # a weak piece goes, instead of waiting to be joined to another
+    late: bool  # a weak piece no longer waits to be joined to another, and a spur that has lasted pays half the price
     hooks: bool
 
 
@@ -50,8 +50,10 @@ def drop_weak_edges(skeleton: Skeleton, strictness: Strictness) -> Skeleton:
     frailty = (skeleton.edge_length + radius) * radius.sqrt() / mass
     spare = ~spanning_forest(len(skeleton.vertices), skeleton.ends, frailty)
     blob = (skeleton.per_edge(clear * skeleton.length) < LEAST_ASPECT * radius) | (mass < _FEWEST_POINTS)
-    gone = except_last_strands(weak & spur, skeleton.ends, skeleton.degree, mass)
-    gone |= (weak & spare) | (~spur & (nats < _REFUTED)) | (alone & (blob | (weak & strictness.pieces)))
+    gone = except_last_strands(
+        spur & (nats < _EDGE_PRICE / (1 + strictness.late)), skeleton.ends, skeleton.degree, mass
+    )
+    gone |= (weak & spare) | (~spur & (nats < _REFUTED)) | (alone & (blob | (weak & strictness.late)))
     return skeleton.keeping(~(gone[skeleton.edge] | void))
 
 

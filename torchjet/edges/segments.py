@@ -22,10 +22,10 @@ _CUT_OFF = 0.1
 _STUB, _SPLITS = 1.7, 4.0
 # A vertex within this many radii of a sister's axis is buried in it. Left there, it would let the fork drift.
 _BURIED = 2.0
-# A first segment under _KINK widths or _KINK_SPACINGS spacings, and a third of the next, is the crotch's doing.
+# An outer segment under _KINK widths or _KINK_SPACINGS spacings, and half of the next, is a crotch or a frayed end.
 _KINK, _KINK_SPACINGS = 7.0, 10.0
 # A merge is never forced on a segment that has this many times the other's density, and _SMEAR_SLACK points more.
-_SMEAR, _SMEAR_SLACK = 4.0, 12.0
+_SMEAR, _SMEAR_SLACK = 4.0, 6.0
 # Points' worth of doubt in a new vertex's place, and of the whole segment's variance in each half's.
 _BEND_DOUBT, _BORROWED = 0.2, 2.0
 
@@ -76,16 +76,16 @@ def _needless(skeleton: Skeleton, radius: Tensor, bend: Tensor, forced: bool) ->
     count, length, width = (x.unfold(0, 2, 1) for x in (skeleton.mass, skeleton.length, skeleton.width))
     needless, thinner = length.amin(1) < _STUB * radius, width.amin(1, keepdim=True)
     if forced:
-        at_junction = skeleton.degree[torch.stack([skeleton.links[:-1, 0], skeleton.links[1:, 1]], 1)] > 2
+        at_node = skeleton.degree[torch.stack([skeleton.links[:-1, 0], skeleton.links[1:, 1]], 1)] != 2
         short = length < (_KINK * thinner).hypot(_KINK_SPACINGS * skeleton.spacing.unfold(0, 2, 1).flip(1))
-        needless |= (at_junction & short & (3 * length < length.flip(1))).any(1)
+        needless |= (at_node & short & (2 * length < length.flip(1))).any(1)
         needless |= _buried(skeleton) & (bend < (_BURIED * thinner[:, 0]).square())
     at_others_density = count.flip(1) * length / length.flip(1) * (width / width.flip(1)).clamp(max=1)
     return needless & (count < _SMEAR * at_others_density + _SMEAR_SLACK).all(1)
 
 
 def merge_segments(skeleton: Skeleton, rounds: int, *, forced: bool) -> Skeleton:
-    """Without the inner vertices that do not pay their price; if `forced`, nor those that crowd a junction."""
+    """Without the inner vertices that do not pay their price; if `forced`, nor those that crowd a node."""
     normals = skeleton.normals
     for _ in range(rounds):
         if len(skeleton.edge) < 2:

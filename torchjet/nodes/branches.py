@@ -126,13 +126,18 @@ def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
     return (length / (THICKNESSES_PER_TERM * width)).clamp(max=MOST_TERMS).long() + 3
 
 
+def _corner_scale(skeleton: Skeleton) -> Tensor:
+    """(E,) the length under which a turn is a jog of the polyline."""
+    resolution = extent(skeleton).maximum(skeleton.spacing)
+    return _CORNER_EXTENTS * group_mean(resolution, skeleton.edge, len(skeleton.ends), skeleton.mass)
+
+
 def corners(skeleton: Skeleton) -> Tensor:
     """(M,) whether an edge has a corner where each segment starts: a sharp turn that is more than a jog."""
     both = Branches(
         skeleton.edge[:, None].expand(-1, 2), skeleton.arc[:, None].expand(-1, 2), skeleton.arc.new_tensor([[1, -1]])
     )
-    usual = group_mean(extent(skeleton).maximum(skeleton.spacing), skeleton.edge, len(skeleton.ends), skeleton.mass)
-    baseline = (_CORNER_EXTENTS * usual[skeleton.edge, None]).minimum(remaining(skeleton, both))
+    baseline = _corner_scale(skeleton)[skeleton.edge, None].minimum(remaining(skeleton, both))
     ahead, behind = chords(skeleton, both, baseline).unbind(1)
     return (skeleton.turning > CORNER) & ((ahead * behind).sum(-1) > -math.cos(CORNER))
 
@@ -143,9 +148,9 @@ def _to_corner(skeleton: Skeleton, branches: Branches) -> Tensor:
     places[0] = -math.inf
     here = passed[skeleton.end_segments[branches.edge, 0]] + branches.start
     # Within the junction's own blur a corner is an artefact of the polyline.
-    clearance = 2 * extent(skeleton)[walk(skeleton, branches, 0 * here[..., None]).segment[..., 0]]
+    clearance = _corner_scale(skeleton)[branches.edge]
     after = torch.searchsorted(places, here + branches.sign * clearance)
-    return (places[after - (branches.sign < 0).long()] - here).abs() - clearance / 2
+    return (places[after - (branches.sign < 0).long()] - here).abs() - clearance / _CORNER_EXTENTS
 
 
 def chords(skeleton: Skeleton, branches: Branches, distance: Tensor) -> Tensor:

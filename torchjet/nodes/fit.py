@@ -34,8 +34,9 @@ _LEAST_WEIGHT = 0.01
 # A KDE shows a junction at a sigma of twice its thickness and this many of its sparsest gaps, if that is no more than
 # the share _SIGMA_OF_WINDOW of its shortest branch.
 _SIGMA_SPACINGS, _SIGMA_OF_WINDOW = 30.0, 1 / 7
-# A spur under this many widths long may be a fold, if it is this many times as dense as two branches that are alike.
-_FOLD_WIDTHS, _FOLD_DENSITY = 25.0, 1.4
+# A spur may be a fold if it is under this many widths long, and this share of two other branches that are alike; and
+# if it is this many times as dense as they are.
+_FOLD_WIDTHS, _FOLD_SHARE, _FOLD_DENSITY = 25.0, 0.5, 1.4
 # The lighter of two alike branches has at least this share of their mean.
 _ALIKE = 0.75
 _WIDTH_SAMPLES = 8
@@ -127,6 +128,7 @@ def _may_be_fold(skeleton: Skeleton, branches: Branches) -> Tensor:
     length, width = skeleton.edge_length[edge], (skeleton.per_edge(skeleton.mass * skeleton.width) / mass)[edge]
     density = (mass[edge] / length * branches.real).sort(-1, descending=True)
     short_spur = (skeleton.degree[skeleton.ends[edge]].amin(-1) == 1) & (length < _FOLD_WIDTHS * width)
+    short_spur &= (length[..., None] < _FOLD_SHARE * length[:, None]).logical_and(branches.real[:, None]).sum(-1) == 2
     others = density.values[:, 1:].sum(-1) / 2
     doubled = (density.values[:, 0] > _FOLD_DENSITY * others) & short_spur.gather(1, density.indices)[:, 0]
     return doubled & (branches.real.sum(-1) == 3) & (density.values[:, :3].amin(-1) > _ALIKE * others)

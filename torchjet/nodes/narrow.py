@@ -14,9 +14,9 @@ from ..tensors import norm, unit
 from .passes import Fit, one_pass
 
 # Seen from the crotch, even a shared tangent opens by up to this angle. Sparser branches than this cannot show one.
-_NARROW, _LEAST_POINTS = math.radians(40), 100
+NARROW, _LEAST_POINTS = math.radians(40), 100
 # Of the shortest window: the farthest back that a shared tangent is looked for.
-_FARTHEST = 0.4
+FARTHEST = 0.4
 # In nats: a free angle must gain the first to be believed, and the second to rule the shared tangent out.
 _FREE_ANGLE, _BEYOND_DOUBT = 4.0, 16.0
 # Of its thickness: a slide ends with a smaller step, and a smaller gap between two axes goes unseen.
@@ -31,7 +31,7 @@ def settle_narrow_forks(fit: Fit, grid: Grid, slack: float) -> tuple[Fit, Tensor
     slot = torch.arange(slots, device=cosine.device)
     pair = (slot == closest[:, None] // slots).to(cosine) - (slot == closest[:, None] % slots).to(cosine)
     held = (fit.curves.density[..., 0].exp() * fit.curves.length).where(pair != 0, torch.inf).amin(-1)
-    narrow, unsure = (cosine > math.cos(_NARROW)) & (held > _LEAST_POINTS), torch.zeros_like(fit.curves.center)
+    narrow, unsure = (cosine > math.cos(NARROW)) & (held > _LEAST_POINTS), torch.zeros_like(fit.curves.center)
     if not bool(narrow.any()):
         return fit, unsure
     free, stiff = fit.part(narrow), torch.ones_like(held[narrow])
@@ -44,7 +44,7 @@ def _tied_or_free(fit: Fit, pair: Tensor, grid: Grid, slack: float) -> tuple[Fit
     jets, doubt = fit.curves.jets(), torch.zeros_like(fit.curves.center)
     angle, parting = (norm((pair[..., None] * x).sum(1)) for x in (jets.directions, jets.curvatures))
     # At their present curvatures, the tangents would agree angle / parting back.
-    possible = angle < _FARTHEST * parting * fit.curves.length.where(fit.curves.real, torch.inf).amin(-1)
+    possible = angle < FARTHEST * parting * fit.curves.length.where(fit.curves.real, torch.inf).amin(-1)
     if not bool(possible.any()):
         return fit, doubt
     free = fit.part(possible)

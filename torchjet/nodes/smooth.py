@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..estimate import Estimate, summarize
 from ..geometry.curves import Grid
+from ..tensors import norm
 from .branches import evenly
 from .kinks import share_before_kink
 from .maximize import ShapeModel
@@ -45,7 +46,9 @@ def fit_smooth(fit: Fit, bins: int) -> Estimate:
     tolerance = _LINE_TOLERANCE + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()
     return summarize(curves, slope, bend, hessian, curves.length, thickness, tolerance)._replace(
         center_covariance=center + unsure[:, :, None] * unsure[:, None],
-        direction_variance=direction.diagonal(0, -2, -1).sum(-1),
+        # A centre that may lie farther along a bend has a direction that may have turned.
+        direction_variance=direction.diagonal(0, -2, -1).sum(-1)
+        + (norm(curves.jets().curvatures) * norm(unsure)[:, None]).square(),
         misfit=_misfit(shape, turned, counted),
     )
 

@@ -1,5 +1,6 @@
 """Where the smooth fit starts: curves laid along the skeleton's polylines, and the points that they may claim."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from ..tensors import choose, norm, unit
 from .branches import Branches, chords, evenly, walk
 from .maximize import Restraints
 from .members import Claims, claim_ranges, members
+from .narrow import FARTHEST, NARROW
 from .passes import Fit
 from .tally import Profile
 
@@ -48,6 +50,9 @@ def first_fit(skeleton: Skeleton, claims: Claims, windows: Windows, terms: int) 
     seen = walk(skeleton, branches, evenly(length, _SAMPLES))
     directions = chords(skeleton, branches, 4 * length / _SAMPLES)
     hub = _hub(seen.position, extent(skeleton)[seen.segment], real, length)
+    # A narrow fork may slide far back along its stem.
+    narrow = (directions @ directions.mT).triu(1).amax((1, 2)) > math.cos(NARROW)
+    hub = hub.maximum(FARTHEST * size * narrow)
     found = members(skeleton, claims, branches, _OVERRUN * length, hub, (origin, size, directions))
     density = claim_ranges(skeleton, claims, branches, length)[2] / length * scale
     # Small jogs lengthen a polyline, and would carry a smooth curve past the window's end.

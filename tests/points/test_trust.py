@@ -1,0 +1,71 @@
+"""OK means right, for answers from points."""
+
+import math
+
+import pytest
+import scenes
+import torch
+from torch.testing import assert_close
+
+from torchjet import Status, find_junctions, recover
+from torchjet.measures import aligned
+from torchjet.synthetic import planar_junction, planar_rays
+from torchjet.tensors import gaussian, norm
+
+
+@pytest.mark.parametrize(
+    ("scene", "wall"),
+    [(scenes.twins(0.2, 0.02), "gaussian"), (scenes.ladder(2, 0.08), "gaussian"), (scenes.tree(3, 2, 0.18), "hollow")],
+    ids=["two forks ten thicknesses apart", "thick Ts", "inside a hollow tube"],
+)
+def test_crowded_forks_are_read_as_themselves_alone_and_in_a_batch(scene, wall):
+    points = scene.cloud(600, wall=wall)
+    fits = recover(points, scene.forks + 0.02)
+    assert set(map(scene.verdict, fits, scene.forks)) == {"right"}
+    assert fits.reach.max() < 1.4
+    assert_close(recover(points, scene.forks[-1] + 0.02).slopes, fits.slopes[-1], atol=1e-3, rtol=0)
+
+
+def test_a_star_has_all_of_its_arms():
+    star = planar_rays([5, 60, 125, 180, 235, 300], [3, 1, 2, 1, 3, 1], [0.0] * 6, [0.0] * 6)
+    assert recover(star.sample(3000, 0.08), [0.05, 0.0]).count == 6
+
+
+def test_an_answer_is_about_the_place_asked_for():
+    scene = scenes.ladder(2, 0.02)
+    middle, between = recover(scene.cloud(300), [[1.5, 0.01], [1.5, 0.55]])
+    assert middle.status == Status.FULL_LINE and norm(middle.center - torch.tensor([1.5, 0])) < 0.05
+    assert between.status == Status.NO_JUNCTION_HERE and between.center.tolist() == [1.5, 0.55]
+
+
+def test_points_that_no_edge_explains_make_a_poor_fit():
+    truth = planar_junction("regular_y")
+    smudge = 0.06 * gaussian((1500, 2), 0, truth.center) + torch.tensor([0.0, -0.3])
+    points = truth.sample(3000, 0.03)
+    assert recover(points, [0.0, 0.0]).misfit < 1
+    fit = recover(torch.cat([points, smudge]), [0.0, 0.0])
+    assert fit.status in (Status.POOR_FIT, Status.ILL_CONDITIONED) or fit.count == 4
+
+
+def test_a_curve_that_doubles_back_is_not_a_sure_fork():
+    fold = scenes.strokes([((-1, 0), (0, 0)), ((0, 0), (0, 0.3)), ((0, 0.3), (0, 0)), ((0, 0), (1, 0.2))], 0.02)
+    points = fold.cloud(500).view(4, 500, 2)
+    assert len(find_junctions(torch.cat([points[0], points[1, :150], points[2, :150], points[3]]))) == 0
+
+
+def test_a_jitter_moves_no_slope():
+    points = planar_junction("regular_y").sample(8000, 0.005)
+    fit, other = (recover(x, [0.0, 0.0]) for x in (points, (points + 1e-5 * gaussian(points.shape, 9, points)).float()))
+    assert ((aligned(other, fit).slopes - fit.slopes).abs() < 0.3 * fit.slope_se).all()
+
+
+@pytest.mark.parametrize(("degrees", "thickness", "tolerance"), [(0, 0.002, 0.06), (0, 0.02, 0.15), (10, 0.005, 0.05)])
+def test_tangential_and_narrow_forks(degrees, thickness, tolerance):
+    truth = planar_rays([degrees / 2, -degrees / 2, 180], [1, 1, 2], [0.1, -0.2, 0.1], [0.4, -0.25, 0.1])
+    points = truth.sample(8000, thickness)
+    fit = recover(points, [0.03, 0.02])
+    assert fit.ok and fit.count == 3
+    assert norm(fit.center) < min(tolerance, 3 * norm(fit.center_se))
+    assert sorted(norm(fit.curvatures).tolist()) == pytest.approx([0.1, 0.25, 0.4], abs=0.05)
+    assert fit.angles()[1, 2] < math.radians(degrees + 3)
+    assert 3 in find_junctions(points).count
