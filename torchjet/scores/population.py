@@ -54,7 +54,7 @@ class PopulationScore:
         self, center: Tensor, branches: Callable[[Tensor], tuple[Tensor, Tensor]], length: float, thickness: float = 0.0
     ) -> None:
         self.center, self.branches, self.length, self.thickness = center, branches, length, thickness
-        self._rules: dict[int, _Rule] = {}
+        self._rules: dict[tuple[int, torch.device], _Rule] = {}
 
     def __call__(self, x: Any, sigma: Any) -> Tensor:
         x, sigma = as_query(x, sigma, self.center.shape[-1])
@@ -62,8 +62,8 @@ class PopulationScore:
         if x.shape[: len(batch)] != batch:
             raise ValueError(f"x must start with the batch shape {tuple(batch)}, got {tuple(x.shape)}")
         variance = (sigma.square() + self.thickness**2).reshape(batch.numel(), -1, 1)
-        y = x.double().reshape(batch.numel(), -1, dim) - self.center.reshape(-1, 1, dim)
-        rule = self._rule(variance.min().sqrt().item())
+        y = x.double().reshape(batch.numel(), -1, dim) - self.center.to(x.device).reshape(-1, 1, dim)
+        rule = self._rule(variance.min().sqrt().item(), x.device)
         felt = rule.felt(y.detach(), variance.detach())
         nodes, keys = rule.nodes[:, :felt], rule.keys[:, :, :felt]
         queries = torch.cat([y / variance, 1 / variance, torch.ones_like(variance)], -1)
@@ -73,18 +73,18 @@ class PopulationScore:
         ]
         return ((torch.cat(means) - y) / variance).reshape(x.shape).to(x)
 
-    def _rule(self, sigma: float) -> _Rule:
+    def _rule(self, sigma: float, device: torch.device) -> _Rule:
         panels = 2 ** math.ceil(math.log2(max(8, self.length / (_PANEL_SIGMAS * sigma))))
         if panels > _MOST_PANELS:
             least = self.length / (_PANEL_SIGMAS * _MOST_PANELS)
             raise ValueError(f"sigma must be at least {least:.3g} for this quadrature, got {sigma:.3g}")
-        if panels not in self._rules:
+        if (panels, device) not in self._rules:
             t, dt = gauss_legendre(_PANEL_NODES, self.center.double(), panels)
             offsets, log_density = self.branches(t * self.length)
             nodes = offsets.transpose(-3, -2).reshape(self.center.shape[:-1].numel(), -1, offsets.shape[-1])
             log_mass = (log_density + dt.log()).mT.reshape(len(nodes), -1, 1).clamp(min=-1e30)
-            self._rules[panels] = _Rule.of(nodes, log_mass, offsets.shape[-3])
-        return self._rules[panels]
+            self._rules[panels, device] = _Rule.of(nodes.to(device), log_mass.to(device), offsets.shape[-3])
+        return self._rules[panels, device]
 
 
 def _mean(queries: Tensor, keys: Tensor, nodes: Tensor) -> Tensor:
