@@ -46,6 +46,11 @@ class Emulated(torch.Tensor):
 class SecondDevice(TorchDispatchMode):
     """Also catches the operations that make a tensor on the device from none."""
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        # Nothing is compiled here, and shielding each operation from the compiler is slow.
+        return False
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         return _run(func, args, kwargs or {})
 
