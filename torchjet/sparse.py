@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +14,11 @@ from torch import Tensor
 from .tensors import chunks
 
 # Under this many queries, starting threads costs more than it saves.
-_THREADED_QUERIES = 8192
+_THREADED_QUERIES = 4096
 # Balls whose radii agree within this factor share one search.
 _RADIUS_STEP = 1.3
+# Balls lie far apart, so a leaf of several would span, and be tested against, many points that none of them holds.
+_POINTS_PER_LEAF, _BALLS_PER_LEAF = 32, 3
 
 
 def _host(x: Tensor) -> np.ndarray:
@@ -27,15 +30,15 @@ def _beside(array: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array, kind)).to(like.device)
 
 
-def _kd_tree(points: np.ndarray) -> KDTree:
-    return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
+def _kd_tree(points: np.ndarray, leaf: int) -> KDTree:
+    return KDTree(points, leafsize=leaf, balanced_tree=False, compact_nodes=False)
 
 
 class Index:
     """Neighbour searches in points (N, D)."""
 
     def __init__(self, points: Tensor) -> None:
-        self.points, self._tree = points, _kd_tree(_host(points))
+        self.points, self._tree = points, _kd_tree(_host(points), _POINTS_PER_LEAF)
 
     @cached_property
     def columns(self) -> Tensor:
@@ -53,15 +56,21 @@ class Index:
         """Every pair (centre, row) of a ball and a point inside it."""
         where, size = _host(centers), _host(radii)
         group = np.floor(np.log(size.clip(min=1e-300)) / math.log(_RADIUS_STEP))
-        balls, rows = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        for level in np.unique(group):
+
+        def search(level: float) -> tuple[np.ndarray, np.ndarray]:
             (some,) = np.nonzero(group == level)
-            found = _kd_tree(where[some]).sparse_distance_matrix(self._tree, size[some].max(), output_type="ndarray")
+            found = _kd_tree(where[some], _BALLS_PER_LEAF).sparse_distance_matrix(
+                self._tree, size[some].max(), output_type="ndarray"
+            )
             ball = some[found["i"]]
             inside = found["v"] <= size[ball]
-            balls.append(ball[inside])
-            rows.append(found["j"][inside])
-        return _beside(np.concatenate(balls), centers), _beside(np.concatenate(rows), centers)
+            return ball[inside], found["j"][inside]
+
+        # SciPy releases the interpreter while it searches.
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            found = list((pool.map if len(where) > _THREADED_QUERIES else map)(search, np.unique(group)))
+        balls, rows = map(np.concatenate, zip((np.zeros(0, np.int64),) * 2, *found, strict=True))
+        return _beside(balls, centers), _beside(rows, centers)
 
     def runs_within(self, centers: Tensor, radii: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The pairs of `within`, in runs that fit the memory budget."""

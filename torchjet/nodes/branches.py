@@ -105,21 +105,30 @@ def smooth_windows(skeleton: Skeleton, branches: Branches) -> Tensor:
     slack = 2 * extent(skeleton)[skeleton.end_segments[branches.edge]].amax(-1, keepdim=True)
     curled = norm(position[:, :, 1:] - position[:, :, :1]) < _LEAST_CHORD * arc - slack
     length = arc.where(curled, length[..., None]).amin(-1)
-    length = length[..., None] * 2.0 ** -(torch.arange(_SHORTENINGS, dtype=length.dtype, device=length.device) / 2)
+    failing = branches.real & ~_follows(skeleton, branches, length[..., None])[..., 0]
+    shorter = length[failing][:, None, None] * 2.0 ** -(
+        torch.arange(1, _SHORTENINGS, dtype=length.dtype, device=length.device) / 2
+    )
+    follows = _follows(skeleton, Branches(*(x[failing][:, None] for x in branches)), shorter)
+    follows[..., -1] = True
+    return length.index_put((failing,), shorter.gather(2, follows.byte().argmax(-1, keepdim=True)).flatten())
+
+
+def _follows(skeleton: Skeleton, branches: Branches, length: Tensor) -> Tensor:
+    """(B, S, n) whether a series of the terms that it affords follows each branch over each of n lengths."""
     seen = walk(skeleton, branches, evenly(length, _SAMPLES).flatten(2))
-    position, tangent = (x.unflatten(2, (-1, _SAMPLES)) for x in seen[:2])
-    width = skeleton.width[seen.segment].unflatten(2, (-1, _SAMPLES)).square().mean(-1).sqrt()
+    position, tangent = (x.unflatten(2, (length.shape[2], _SAMPLES)) for x in seen[:2])
+    width = skeleton.width[seen.segment].unflatten(2, (length.shape[2], _SAMPLES)).square().mean(-1).sqrt()
     basis = torch.linalg.qr(legendre(evenly(length.new_ones(()), _SAMPLES), MOST_TERMS + 1)).Q
     position = position - position.mean(3, keepdim=True)
     left = position.square().sum((3, 4))[..., None] - (basis.T @ position).square().sum(-1).cumsum(-1)
     left = left.gather(3, terms_afforded(length, width)[..., None].clamp(max=MOST_TERMS))[..., 0] / _SAMPLES
-    noise = _VERTEX_NOISE / (skeleton.mass[seen.segment].unflatten(2, (-1, _SAMPLES)).amin(-1) + 1)
+    noise = _VERTEX_NOISE / (skeleton.mass[seen.segment].unflatten(2, (length.shape[2], _SAMPLES)).amin(-1) + 1)
     follows = (
         left < (_POLYLINE_WIDTHS**2 + noise) * width.square() * skeleton.normals + (_POLYLINE_SHARE * length).square()
     )
     follows &= ((tangent * tangent[..., :1, :]).sum(-1) > math.cos(_MOST_TURN)).all(-1)
-    follows[..., -1] = True
-    return length.gather(2, follows.byte().argmax(-1, keepdim=True))[..., 0]
+    return follows
 
 
 def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
