@@ -28,6 +28,8 @@ from .views import Surroundings, View, surroundings, views_of
 # A branch that reaches this share of a view's radius may have been cut short by the thinning near its rim.
 _RIM = 0.6
 _RIM_SAMPLES = 8
+# A view that one halo fills by more than this share shows a blob, whatever the curves around it do.
+_WIDEST_HALO = 0.3
 # Only the segments within this many times the windows' reach can compete for their points.
 _MARGIN = 1.25
 
@@ -99,7 +101,11 @@ def _from_view(
         distance = norm(onto_segments(around.centers[owner], skeleton.start, skeleton.start + skeleton.step)[1])
         wanted = solved[owner] & (distance < _MARGIN * reach[owner] + halo(skeleton))
         claims = Claims.of(skeleton, cloud.index, owner, wanted)
-        answers.append((solved, _fitted(cloud, skeleton, claims, items(branches, solved), questions.part(solved))))
+        found = _fitted(cloud, skeleton, claims, items(branches, solved), questions.part(solved))
+        # A wider view may yet answer what this one refuses.
+        final = (found.status <= Status.FULL_LINE) | last
+        solved = solved.index_put((solved,), final)
+        answers.append((solved, found[final]))
     if last and not bool(solved.all()):
         on_curves = group_sum(skeleton.mass, owner, len(solved)) / around.counts
         answers.append((~solved, _refused(cloud, questions.part(~solved), on_curves[~solved])))
@@ -109,10 +115,11 @@ def _from_view(
 def _windows(skeleton: Skeleton, branches: Branches, around: Surroundings) -> tuple[Tensor, Tensor]:
     """(B,) how far from its centre each junction's windows reach, and whether the view holds them all whole."""
     length = smooth_windows(skeleton, branches)
-    position = walk(skeleton, branches, evenly(length, _RIM_SAMPLES)).position
+    position, _, segment = walk(skeleton, branches, evenly(length, _RIM_SAMPLES))
+    roomy = (halo(skeleton)[segment].mean(-1) * branches.real).amax(-1) < _WIDEST_HALO * around.radius
     farthest = norm(position - around.centers[:, None, None]).amax(-1) * branches.real
     ends_in_junction = skeleton.degree[skeleton.ends[branches.edge, (branches.sign > 0).long()]] > 2
-    return farthest.amax(-1), (ends_in_junction | (farthest < _RIM * around.radius[:, None])).all(-1)
+    return farthest.amax(-1), (ends_in_junction | (farthest < _RIM * around.radius[:, None])).all(-1) & roomy
 
 
 def _fitted(cloud: Cloud, skeleton: Skeleton, claims: Claims, branches: Branches, questions: _Questions) -> Junction:
