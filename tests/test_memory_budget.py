@@ -1,38 +1,12 @@
-import weakref
-
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchjet
+from torchjet.peak_memory import TensorPeak
 from torchjet.synthetic import random_junction
 from torchjet.tensors import chunks
 
 BUDGET = 2**21
-
-
-class Peak(TorchDispatchMode):
-    """The most bytes that tensors made inside the block held at once."""
-
-    def __init__(self):
-        super().__init__()
-        self.live, self.now, self.most = set(), 0, 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        given = {x.untyped_storage().data_ptr() for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
-        for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, torch.Tensor)):
-            if (address := storage.data_ptr()) not in given and address not in self.live:
-                self.live.add(address)
-                self.now += storage.nbytes()
-                weakref.finalize(storage, self._freed, address, storage.nbytes())
-        self.most = max(self.most, self.now)
-        return result
-
-    def _freed(self, address, size):
-        self.live.remove(address)
-        self.now -= size
 
 
 @pytest.fixture
@@ -48,7 +22,7 @@ def test_the_kde_stays_within_the_budget_however_many_pairs_there_are(dim, sigma
     monkeypatch.setattr("torchjet.scores.kde._LEAF_SIZE", 8)
     points = random_junction(dim, 3).sample(1024, 0.01)
     kde = torchjet.KDEScore(points)
-    with Peak() as peak:
+    with TensorPeak() as peak:
         bounded = kde(points[:300], sigma)
     assert BUDGET / 16 < peak.most < BUDGET
     torchjet.set_memory_budget(None)

@@ -69,7 +69,7 @@ def as_sigma(value: Any, center: Tensor) -> Tensor:
     return _expand(sigma, batch, "sigma")
 
 
-def as_rays(directions: Any, weights: Any, center: Tensor) -> tuple[Tensor, Tensor]:
+def as_rays(directions: Any, weights: Any, center: Tensor, *, distinct: bool = True) -> tuple[Tensor, Tensor]:
     """Unit directions (*batch, S, D) and weights (*batch, S) that sum to one. Padding comes last and is zero.
 
     Without weights, every non-zero direction counts the same.
@@ -91,7 +91,7 @@ def as_rays(directions: Any, weights: Any, center: Tensor) -> tuple[Tensor, Tens
     require((size > 0) | ~real, "directions must be non-zero where the weight is positive, got a zero vector")
     v = v * (real / size.where(real, 1))[..., None]
     repeated = (v @ v.mT).triu(1) > 1 - 8 * torch.finfo(v.dtype).eps
-    require(~repeated, "directions must be distinct, got a repeated direction")
+    require(~repeated | (not distinct), "directions must be distinct, got a repeated direction")
     return v, w / w.sum(-1, keepdim=True)
 
 

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
         return _ADVICE[self][1]
 
 
+_WRAPPED = " For a wrapped model, test its settings with check_model."
 _ADVICE = {
     Status.OK: ("solved", "Nothing to do."),
     Status.FULL_LINE: (
@@ -44,15 +45,15 @@ _ADVICE = {
     ),
     Status.NOT_CURVE_LIKE: (
         "the data near the centre do not look like curves that meet in a point",
-        "Check the centre, or try a sigma between the branches' thickness and a tenth of their length.",
+        "Check the centre, or try a sigma between the branches' thickness and a tenth of their length." + _WRAPPED,
     ),
     Status.ILL_CONDITIONED: (
         "the branches cannot be told apart",
-        "Some nearly coincide or have next to no weight. Ask for fewer, or supply their number or directions.",
+        "Some nearly coincide, are too short, or have next to no weight. Ask for fewer, or supply their number or directions.",
     ),
     Status.NOT_CONVERGED: (
         "the fit did not settle",
-        "Start from a better centre, or supply the branch count or directions.",
+        "Start from a better centre, or supply the branch count or directions." + _WRAPPED,
     ),
     Status.NON_FINITE_SCORE: (
         "the score returned NaN or infinity",
@@ -60,7 +61,8 @@ _ADVICE = {
     ),
     Status.POOR_FIT: (
         "curves that meet in one point do not describe the data here",
-        "Another junction or an end may be too close. Try a smaller sigma, or supply the branch count or directions.",
+        "Another junction or an end may be too close. Try a smaller sigma, or supply the branch count or directions."
+        + _WRAPPED,
     ),
     Status.NO_JUNCTION_HERE: (
         "the nearest structure is not at the place asked for",

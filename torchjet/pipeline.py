@@ -71,7 +71,7 @@ def recover(
         raise ValueError("a score needs sigma, the finest scale at which it may be queried; got None")
     sigma = None if sigma is None else as_sigma(sigma, center)
     seed, branches = as_count(seed, "seed", 0), None if branches is None else as_count(branches, "branches")
-    given = _given_rays(center, branches, directions, weights)
+    given = _given_rays(center, branches, directions, weights, refine)
     if not center.shape[:-1].numel():
         return Junction.empty(center).reshape(center.shape[:-1])
     if points is None:
@@ -82,12 +82,13 @@ def recover(
     return found.reshape(center.shape[:-1]).to(center.dtype)
 
 
-def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: Any) -> Rays | None:
+def _given_rays(center: Tensor, branches: int | None, directions: Any, weights: Any, refine: bool) -> Rays | None:
     if directions is None:
         if weights is not None:
             raise ValueError("weights need the directions that they belong to, got directions=None")
         return None
-    v, w = as_rays(directions, weights, center)
+    # Only the published solve needs distinct tangents.
+    v, w = as_rays(directions, weights, center, distinct=not refine)
     v, w = v.flatten(0, -3) if v.ndim > 2 else v[None], w.reshape(-1, w.shape[-1])
     if branches is not None:
         require((w > 0).sum(-1) == branches, f"branches={branches} must equal the number of directions given")

@@ -69,3 +69,10 @@ def test_tangential_and_narrow_forks(degrees, thickness, tolerance):
     assert sorted(norm(fit.curvatures).tolist()) == pytest.approx([0.1, 0.25, 0.4], abs=0.05)
     assert fit.angles()[1, 2] < math.radians(degrees + 3)
     assert 3 in find_junctions(points).count
+
+
+def test_a_shared_tangent_may_be_given():
+    truth = planar_rays([0, 0, 180], [1, 1, 2], [0.1, -0.2, 0.1], [0.4, -0.25, 0.1])
+    for source, sigma in [(truth.sample(6000, 0.005), None), (truth.score(), 0.05)]:
+        fit = recover(source, [0.02, 0.0], sigma, directions=truth.directions)
+        assert sorted(norm(fit.curvatures).tolist()) == pytest.approx([0.1, 0.25, 0.4], abs=0.03)

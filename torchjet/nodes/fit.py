@@ -29,7 +29,7 @@ _MOST_MOVE = 0.5
 # A junction is refused if its centre's error reaches this share of its shortest edge, which may then not be there;
 # or if a direction's error reaches 30 degrees.
 _VAGUE_CENTER, _VAGUE_DIRECTION = 0.35, 0.52
-# A lighter branch cannot be told from the tail of the others.
+# A lighter branch cannot be told from the tail of the others, unless the caller says that it is there.
 _LEAST_WEIGHT = 0.01
 # A KDE shows a junction at a sigma of twice its thickness and this many of its sparsest gaps, if that is no more than
 # the share _SIGMA_OF_WINDOW of its shortest branch.
@@ -67,14 +67,15 @@ def fit_junctions(
     counts = claim_ranges(skeleton, claims, branches, windows.length)[2]
     estimate = _estimates(skeleton, claims, windows, counts, progress)
     estimate = estimate._replace(misfit=estimate.misfit.fmax(leftover_misfit(skeleton, cloud.index, claims, windows)))
-    if asked is None or not asked.fixed_count:
-        estimate = _without_faint_extras(estimate)
+    least_weight = 0.0 if asked is not None and asked.fixed_count else _LEAST_WEIGHT
+    estimate = _without_faint_extras(estimate, least_weight)
     if sigma is None:
         spacing = (windows.length / counts.clamp(min=1) * real).amax(-1)
         sigma = (2 * estimate.thickness * size).maximum(_SIGMA_SPACINGS * spacing).minimum(_SIGMA_OF_WINDOW * size)
     origin, axes = cloud.point(origin), None if cloud.axes is None else cloud.axes[None]
     rough, status = (origin, torch.zeros_like(counts[:, 0])) if asked is None else asked[:2]
     doubtful = _is_vague(estimate, remaining(skeleton, branches) / size[:, None]) | _may_be_fold(skeleton, branches)
+    doubtful |= ((estimate.weights > 0) & (estimate.weights < least_weight)).any(-1)
     status = fail(status, doubtful, Status.ILL_CONDITIONED)
     return estimate.junction(origin, size, axes, sigma + 0 * size, status, rough)
 
@@ -115,9 +116,9 @@ def _padded(estimate: Estimate, slots: int) -> Estimate:
     return estimate._replace(**{name: pad(x, (0, 0) * (x.ndim - 2) + (0, extra)) for name, x in by_branch.items()})
 
 
-def _without_faint_extras(estimate: Estimate) -> Estimate:
+def _without_faint_extras(estimate: Estimate, least: float) -> Estimate:
     """A faint track that touches a junction of three or more real branches does not void it, and is left out."""
-    heavy = estimate.weights >= _LEAST_WEIGHT
+    heavy = estimate.weights >= least
     weights = estimate.weights * (heavy | (heavy.sum(-1, keepdim=True) < 3))
     return estimate._replace(weights=weights / weights.sum(-1, keepdim=True))
 
@@ -138,5 +139,5 @@ def _is_vague(estimate: Estimate, edge_length: Tensor) -> Tensor:
     real = estimate.weights > 0
     center_error = estimate.center_covariance.diagonal(0, -2, -1).sum(-1, keepdim=True).sqrt()
     unplaced = (center_error > _VAGUE_CENTER * edge_length) & (real.sum(-1, keepdim=True) > 2)
-    unsure = (estimate.direction_variance > _VAGUE_DIRECTION**2) | (estimate.weights < _LEAST_WEIGHT)
+    unsure = estimate.direction_variance > _VAGUE_DIRECTION**2
     return (real & (unplaced | unsure)).any(-1)
