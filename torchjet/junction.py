@@ -49,7 +49,8 @@ _ADVICE = {
     ),
     Status.ILL_CONDITIONED: (
         "the branches cannot be told apart",
-        "Some nearly coincide, are too short, or have next to no weight. Ask for fewer, or supply their number or directions.",
+        "Some nearly coincide, are too short, or have next to no weight."
+        " Ask for fewer, or supply their number or directions.",
     ),
     Status.NOT_CONVERGED: (
         "the fit did not settle",

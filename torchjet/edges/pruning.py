@@ -25,6 +25,8 @@ _FAINT_SHARE, _FAINT_SLACK, _FAINT_PRICE, _HIDDEN_WIDTHS = 0.3, 5.0, 2.0, 8.0
 # wrong place. It is cut, and the gap is closed afresh.
 _HOOK_CLEARANCE, _HOOK_TURN, _HOOK_EXTENTS = 0.6, math.radians(40), 1.5
 _FEWEST_POINTS = 3
+# Each of two strands that share a tube has half of its density, so a link with more than this share is no such strand.
+_TRUNK = 0.6
 
 
 class Strictness(NamedTuple):
@@ -49,6 +51,8 @@ def drop_weak_edges(skeleton: Skeleton, strictness: Strictness) -> Skeleton:
     # An inner edge holds the network together and needs no evidence of its own, unless it only closes a loop.
     frailty = (skeleton.edge_length + radius) * radius.sqrt() / mass
     spare = ~spanning_forest(len(skeleton.vertices), skeleton.ends, frailty)
+    if strictness.late:
+        spare &= ~_is_trunk(skeleton, mass / skeleton.edge_length)
     blob = (skeleton.per_edge(clear * skeleton.length) < LEAST_ASPECT * radius) | (mass < _FEWEST_POINTS)
     gone = except_last_strands(
         spur & (nats < _EDGE_PRICE / (1 + strictness.late)), skeleton.ends, skeleton.degree, mass
@@ -63,6 +67,12 @@ def drop_stubs(skeleton: Skeleton) -> Skeleton:
     base = group_max(extent(skeleton).repeat_interleave(2), skeleton.links.flatten(), len(skeleton.vertices))
     stub = (degree.amin(1) == 1) & (degree.amax(1) > 2) & (skeleton.edge_length < base[skeleton.ends].amax(1))
     return skeleton.keeping(~stub[skeleton.edge])
+
+
+def _is_trunk(skeleton: Skeleton, density: Tensor) -> Tensor:
+    """(E,) whether an edge is about as dense as the densest at either of its ends: a link of a trunk, however short."""
+    densest = group_max(density.repeat_interleave(2), skeleton.ends.flatten(), len(skeleton.vertices))
+    return (density > _TRUNK * densest[skeleton.ends].amax(1)) & (skeleton.ends[:, 0] != skeleton.ends[:, 1])
 
 
 def _is_faint(skeleton: Skeleton, clear: Tensor) -> Tensor:

@@ -144,7 +144,7 @@ def cut_segments(skeleton: Skeleton, cut: Tensor, places: Tensor, share: Tensor)
     share = share.clamp(SOME, 1 - SOME)
     links, part = skeleton.links[source], torch.ones_like(skeleton.mass[source])
     links[second - 1, 1], links[second, 0], part[second - 1], part[second] = added, added, share, 1 - share
-    mass, strays = skeleton.mass[source] * part + SOME, skeleton.strays[source] * part
+    mass, strays = skeleton.mass[source] * part, skeleton.strays[source] * part
     vertices = torch.cat([skeleton.vertices, places])
     return Skeleton(
         vertices, links, skeleton.edge[source], mass, skeleton.width[source], strays, skeleton.evidence[source] * part

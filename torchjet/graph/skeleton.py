@@ -160,7 +160,8 @@ def walk_edges(links: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
         ring = components(size, links)[tail[circling]]
         passing[group_min(tail[circling], ring, size, size)[ring]] = False
         last, steps = follow(onward.where(passing[head], half), passing[head].long())
-    forward = half[last > last[half ^ 1]]
+    # Walking links that are already in order changes nothing, so it does not matter how often that is done.
+    forward = half[(last ^ 1) > (last[half ^ 1] ^ 1)]
     forward = forward[(last[forward] * len(half) - steps[forward]).argsort()]
     edge = last[forward].unique_consecutive(return_inverse=True)[1]
     return forward // 2, torch.stack([tail[forward], head[forward]], 1), edge

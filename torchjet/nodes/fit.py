@@ -31,6 +31,8 @@ _MOST_MOVE = 0.5
 _VAGUE_CENTER, _VAGUE_DIRECTION = 0.35, 0.52
 # A lighter branch cannot be told from the tail of the others, unless the caller says that it is there.
 _LEAST_WEIGHT = 0.01
+# A search tries every junction, so there a fourth branch must be heavier not to be a stray track.
+_LEAST_EXTRA = 0.02
 # A KDE shows a junction at a sigma of twice its thickness and this many of its sparsest gaps, if that is no more than
 # the share _SIGMA_OF_WINDOW of its shortest branch.
 _SIGMA_SPACINGS, _SIGMA_OF_WINDOW = 30.0, 1 / 7
@@ -68,7 +70,7 @@ def fit_junctions(
     estimate = _estimates(skeleton, claims, windows, counts, progress)
     estimate = estimate._replace(misfit=estimate.misfit.fmax(leftover_misfit(skeleton, cloud.index, claims, windows)))
     least_weight = 0.0 if asked is not None and asked.fixed_count else _LEAST_WEIGHT
-    estimate = _without_faint_extras(estimate, least_weight)
+    estimate = _without_faint_extras(estimate, counts / windows.length, _LEAST_EXTRA if asked is None else least_weight)
     if sigma is None:
         spacing = (windows.length / counts.clamp(min=1) * real).amax(-1)
         sigma = (2 * estimate.thickness * size).maximum(_SIGMA_SPACINGS * spacing).minimum(_SIGMA_OF_WINDOW * size)
@@ -116,9 +118,10 @@ def _padded(estimate: Estimate, slots: int) -> Estimate:
     return estimate._replace(**{name: pad(x, (0, 0) * (x.ndim - 2) + (0, extra)) for name, x in by_branch.items()})
 
 
-def _without_faint_extras(estimate: Estimate, least: float) -> Estimate:
+def _without_faint_extras(estimate: Estimate, density: Tensor, least: float) -> Estimate:
     """A faint track that touches a junction of three or more real branches does not void it, and is left out."""
-    heavy = estimate.weights >= least
+    # The others' tails swell a faint branch near the centre, so its whole window has a say too.
+    heavy = estimate.weights.minimum(density / density.sum(-1, keepdim=True)) >= least
     weights = estimate.weights * (heavy | (heavy.sum(-1, keepdim=True) < 3))
     return estimate._replace(weights=weights / weights.sum(-1, keepdim=True))
 

@@ -41,7 +41,8 @@ def _distinct(priors: tuple[Prior, ...], curves: Curves) -> tuple[Prior, ...]:
 def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
     """A flattened precision that rules out the terms which a branch of its thickness cannot afford."""
     barred = torch.arange(series.shape[2], device=sd.device) >= terms_afforded(curves.length, sd)[..., None]
-    return (barred * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
+    # Padding stays free, or it would take part in the choice of a prior.
+    return ((barred & curves.real[..., None]) * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
 
 
 def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:

@@ -51,12 +51,16 @@ def _tied_or_free(fit: Fit, pair: Tensor, grid: Grid, slack: float) -> tuple[Fit
     tied = _slide(free.restrained(tie=pair[possible]), grid, slack)
     gain = _log_posterior(free, grid, slack) - _log_posterior(tied, grid, slack)
     # A centre that is d too far forward opens a gap of parting d^2 / 2 between the axes.
-    unseen = (2 * _UNSEEN_GAP * free.profile.sd.amax(-1) / parting[possible]).sqrt()
+    unseen = (2 * _UNSEEN_GAP * _thickest(free) / parting[possible]).sqrt()
     shared, apart = gain < _FREE_ANGLE, norm(free.curves.center - tied.curves.center)
     distance = apart.maximum(unseen * shared) * ((gain < _BEYOND_DOUBT) | (apart < 2 * unseen))
     axis = unit((pair.abs()[..., None] * jets.directions).sum(1))[possible]
     chosen = possible.index_put((possible,), shared)
     return fit.with_part(chosen, tied.part(shared)), doubt.index_put((possible,), axis * distance[:, None])
+
+
+def _thickest(fit: Fit) -> Tensor:
+    return (fit.profile.sd * fit.curves.real).amax(-1)
 
 
 def _slide(fit: Fit, grid: Grid, slack: float) -> Fit:
@@ -65,7 +69,7 @@ def _slide(fit: Fit, grid: Grid, slack: float) -> Fit:
         before = fit.part(moving)
         after = one_pass(before, grid, slack).fit
         fit, step = fit.with_part(moving, after), norm(after.curves.center - before.curves.center)
-        moving = moving.index_put((moving,), step > _SETTLED * after.profile.sd.amax(-1))
+        moving = moving.index_put((moving,), step > _SETTLED * _thickest(after))
         if not bool(moving.any()):
             break
     return fit
