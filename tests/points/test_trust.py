@@ -76,3 +76,11 @@ def test_a_shared_tangent_may_be_given():
     for source, sigma in [(truth.sample(6000, 0.005), None), (truth.score(), 0.05)]:
         fit = recover(source, [0.02, 0.0], sigma, directions=truth.directions)
         assert sorted(norm(fit.curvatures).tolist()) == pytest.approx([0.1, 0.25, 0.4], abs=0.03)
+
+
+def test_a_ring_is_a_plain_curve_all_the_way_round():
+    turn = torch.linspace(0, 2 * math.pi, 201).double()[:-1]
+    ring = torch.stack([turn.cos(), turn.sin()], 1)
+    fits = recover(ring, ring[::50])
+    assert (fits.status == Status.FULL_LINE).all()
+    assert_close(fits.curvatures, -fits.center[:, None].expand(-1, 2, -1), atol=0.02, rtol=0)

@@ -67,9 +67,7 @@ def at_scale(skeleton: Skeleton, sigma: Callable[[Tensor], Tensor]) -> Skeleton:
     """As seen through a blur of sd sigma(vertices): spurs that it hides go, and junctions that it joins are one."""
     # Each round halves a cluster, so three leave one junction of up to eight.
     for _ in range(3):
-        degree = skeleton.degree[skeleton.ends]
-        spur = (degree.amin(1) == 1) & (degree.amax(1) > 2)
         short = skeleton.edge_length < _RESOLUTION * sigma(skeleton.vertices)[skeleton.ends[:, 0]]
-        skeleton = skeleton.keeping(~(spur & short)[skeleton.edge])
+        skeleton = skeleton.keeping(~(skeleton.is_spur & short)[skeleton.edge])
         skeleton = join_close_junctions(skeleton, sigma(skeleton.vertices))
     return skeleton

@@ -45,9 +45,8 @@ def drop_weak_edges(skeleton: Skeleton, strictness: Strictness) -> Skeleton:
         hooked = ((skeleton.degree[skeleton.links] > 2) & (turns > _HOOK_TURN)).any(1)
         void |= hooked & (gaps.amax(1) < _HOOK_CLEARANCE) & (skeleton.length > _HOOK_EXTENTS * extent(skeleton))
     nats, mass = skeleton.per_edge(worth * ~void), skeleton.per_edge(skeleton.mass)
-    radius, weak = skeleton.per_edge(skeleton.radius * skeleton.mass) / mass, nats < _EDGE_PRICE
-    degree = skeleton.degree[skeleton.ends]
-    spur, alone = (degree.amin(1) == 1) & (degree.amax(1) > 2), degree.amax(1) <= 2
+    radius, weak = skeleton.edge_mean(skeleton.radius), nats < _EDGE_PRICE
+    spur, alone = skeleton.is_spur, skeleton.degree[skeleton.ends].amax(1) <= 2
     # An inner edge holds the network together and needs no evidence of its own, unless it only closes a loop.
     frailty = (skeleton.edge_length + radius) * radius.sqrt() / mass
     spare = ~spanning_forest(len(skeleton.vertices), skeleton.ends, frailty)
@@ -63,9 +62,8 @@ def drop_weak_edges(skeleton: Skeleton, strictness: Strictness) -> Skeleton:
 
 def drop_stubs(skeleton: Skeleton) -> Skeleton:
     """Without the spurs that do not leave the tubes at their base. This needs no fit."""
-    degree = skeleton.degree[skeleton.ends]
     base = group_max(extent(skeleton).repeat_interleave(2), skeleton.links.flatten(), len(skeleton.vertices))
-    stub = (degree.amin(1) == 1) & (degree.amax(1) > 2) & (skeleton.edge_length < base[skeleton.ends].amax(1))
+    stub = skeleton.is_spur & (skeleton.edge_length < base[skeleton.ends].amax(1))
     return skeleton.keeping(~stub[skeleton.edge])
 
 

@@ -133,6 +133,16 @@ class Skeleton:
         """(E,) totals of values (M,)."""
         return group_sum(values, self.edge, len(self.ends))
 
+    def edge_mean(self, values: Tensor) -> Tensor:
+        """(E,) the mean of values (M,) over each edge's points."""
+        return self.per_edge(values * self.mass) / self.per_edge(self.mass)
+
+    @cached_property
+    def is_spur(self) -> Tensor:
+        """(E,) whether an edge runs from a junction to a free end."""
+        degree = self.degree[self.ends]
+        return (degree.amin(1) == 1) & (degree.amax(1) > 2)
+
     def at_vertices(self, values: Tensor) -> Tensor:
         """(V, ...) totals of values (M, 2, ...) at each segment's two vertices."""
         return group_sum(values.flatten(0, 1), self.links.flatten(), len(self.vertices))

@@ -1,12 +1,11 @@
 """A caller's count or directions, applied to the branches that were found."""
 
-import torch
 from torch import Tensor
 
 from ..graph.skeleton import Skeleton
 from ..junction import Status
 from ..measures import match
-from ..tensors import norm
+from ..tensors import blend, norm
 from .branches import Branches, chords, evenly, smooth_windows, walk
 from .places import padded
 
@@ -32,7 +31,4 @@ def matching(skeleton: Skeleton, branches: Branches, directions: Tensor) -> tupl
     lost = (wanted & ~chosen.real).any(-1)
     # A junction that has failed still runs, so it keeps the branches that it has.
     chosen = chosen._replace(edge=chosen.edge.where(wanted, -1))
-    chosen = Branches(
-        *(torch.where(lost[:, None], x[:, : order.shape[1]], y) for x, y in zip(branches, chosen, strict=True))
-    )
-    return chosen, Status.ILL_CONDITIONED * lost
+    return blend(lost, Branches(*(x[:, : order.shape[1]] for x in branches)), chosen), Status.ILL_CONDITIONED * lost

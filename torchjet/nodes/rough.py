@@ -30,9 +30,9 @@ def short_stretch(skeleton: Skeleton, branches: Branches) -> Tensor:
     """(B, S) a length that averages over a few zigzags."""
     length = open_length(skeleton, branches)
     seen = walk(skeleton, branches, evenly(length, _SAMPLES)).segment
-    return length.minimum(
-        _STRETCH * skeleton.width.hypot(_SPACING_AS_WIDTH * skeleton.spacing)[seen].sort(-1).values[..., _SAMPLES // 3]
-    )
+    widths = skeleton.width.hypot(_SPACING_AS_WIDTH * skeleton.spacing)[seen]
+    # A zigzag that the polyline cuts short widens its segments, so the thinner ones show the true width.
+    return length.minimum(_STRETCH * widths.sort(-1).values[..., _SAMPLES // 3])
 
 
 def read_polylines(
@@ -46,11 +46,9 @@ def read_polylines(
     arc = evenly(length, _SAMPLES)
     seen, scale = walk(skeleton, branches, arc), size[:, None, None]
     offsets = (seen.position - origin[:, None, None]) / scale[..., None]
-    width, counts = (
-        skeleton.width[seen.segment] / scale,
-        (skeleton.mass / skeleton.length)[seen.segment] * (length / _SAMPLES)[..., None],
-    )
-    arc, length, count = arc / scale, length / scale[..., 0], counts.sum(-1) + 1
+    width = skeleton.width[seen.segment] / scale
+    counts = (skeleton.mass / skeleton.length)[seen.segment] * (length / _SAMPLES)[..., None]
+    length, count = length / scale[..., 0], counts.sum(-1) + 1
     chord = unit(offsets.sum(2))
     along = (offsets * chord[:, :, None]).sum(-1, keepdim=True)
     across, design = offsets - along * chord[:, :, None], torch.cat([along, along.square() / 2], -1)
@@ -62,20 +60,18 @@ def read_polylines(
     # The chord misses the tangent by the bend, and both are blurred by the wandering and by the tube itself.
     bend, blurred = parabola[:, :, 1], wander + noise + variance
     bend_doubt = bend.square().sum(-1) + blurred * (16 / length.square()).square()
-    turn_doubt = (
-        torch.where(zigzag.any(-1, keepdim=True), _ZIGZAG_LEVER, _BEND_LEVER) * across.square().sum(-1).mean(-1)
-        + 4 * (noise / _SAMPLES + variance)
-    ) / length.square()
+    lever = torch.where(zigzag.any(-1, keepdim=True), _ZIGZAG_LEVER, _BEND_LEVER)
+    turn_doubt = (lever * across.square().sum(-1).mean(-1) + 4 * (noise / _SAMPLES + variance)) / length.square()
     chord = choose(zigzag.any(-1) | (not exact), chord, unit(chord + parabola[:, :, 0]))
     bend = bend - (bend * chord).sum(-1, keepdim=True) * chord
     identity = torch.eye(normals + 1, dtype=size.dtype, device=size.device)
+    sideways = identity - chord[..., None] * chord[..., None, :]
     near, far = counts.unflatten(-1, (2, -1)).sum(-1).unbind(-1)
     slopes = 2 * ((far + 1) / (near + 1)).log() / length
     weights = near / length * real
     mean_square = (((wander + variance) / 2 + noise / _SAMPLES) * real).sum(-1) / real.sum(-1)
-    opening = (1 - (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2)).square()).clamp(
-        min=_LEAST_OPENING
-    )
+    closest = (chord @ chord.mT * real[:, None] * real[..., None]).triu(1).amax((1, 2))
+    opening = (1 - closest.square()).clamp(min=_LEAST_OPENING)
     unknown = torch.full_like(size, torch.nan)
     estimate = Estimate(
         center=torch.zeros_like(origin),
@@ -84,8 +80,7 @@ def read_polylines(
         slopes=slopes,
         curvatures=bend,
         slope_variance=slopes.square() + (1 + 16 / count) / length.square(),
-        curvature_covariance=(bend_doubt / normals)[..., None, None]
-        * (identity - chord[..., None] * chord[..., None, :]),
+        curvature_covariance=(bend_doubt / normals)[..., None, None] * sideways,
         reach=length,
         thickness=((variance * count * real).sum(-1) / (count * real).sum(-1)).sqrt(),
         condition=unknown,

@@ -37,9 +37,7 @@ def assemble(skeleton: Skeleton, nodes: Tensor, branches: Branches, found: Junct
         edges=ends,
         paths=list(path.split(torch.bincount(owner).tolist())),
         lengths=lengths,
-        thickness=(
-            skeleton.per_edge(skeleton.mass * skeleton.width.square()) / skeleton.per_edge(skeleton.mass)
-        ).sqrt(),
+        thickness=skeleton.edge_mean(skeleton.width.square()).sqrt(),
         junctions=found,
         junction_nodes=torch.searchsorted(used, nodes),
         branch_edges=listed.gather(1, heaviest),

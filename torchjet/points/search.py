@@ -24,11 +24,8 @@ def network_of_points(points: Tensor, sigma: float | None = None) -> Network:
     with tqdm(desc="finding edges", total=ROUNDS, leave=False, unit="round", delay=1.0, disable=None) as bar:
         skeleton = fit_edges(cloud.index, progress=bar)
     if sigma is not None:
-        thickness = skeleton.per_edge(skeleton.width * skeleton.mass) / skeleton.per_edge(skeleton.mass)
-        skeleton = at_scale(
-            skeleton.keeping((thickness < _THICKEST * sigma)[skeleton.edge]),
-            lambda vertices: torch.full_like(vertices[:, 0], sigma),
-        )
+        skeleton = skeleton.keeping((skeleton.edge_mean(skeleton.width) < _THICKEST * sigma)[skeleton.edge])
+        skeleton = at_scale(skeleton, lambda vertices: torch.full_like(vertices[:, 0], sigma))
     (nodes,) = (skeleton.degree > 2).nonzero().unbind(1)
     nodes = nodes[cloud.point(skeleton.vertices[nodes])[:, 0].argsort()]
     branches, claims = at_nodes(skeleton, nodes), Claims.of(skeleton, cloud.index)
@@ -37,6 +34,5 @@ def network_of_points(points: Tensor, sigma: float | None = None) -> Network:
         with tqdm(desc="fitting jets", total=len(nodes), leave=False, unit="junction", delay=1.0, disable=None) as bar:
             found = fit_junctions(cloud, skeleton, claims, branches, sigma, progress=bar)
     unexplained = max(0.0, 1 - float(claims.explained.sum()) / len(cloud.index.points))
-    return assemble(skeleton.moved(cloud.point(skeleton.vertices)), nodes, branches, found, unexplained).to(
-        points.dtype
-    )
+    skeleton = skeleton.moved(cloud.point(skeleton.vertices))
+    return assemble(skeleton, nodes, branches, found, unexplained).to(points.dtype)

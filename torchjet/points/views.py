@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..graph.skeleton import Skeleton
 from ..sparse import Index
-from ..tensors import uniform
+from ..tensors import norm, uniform
 
 # The clouds have radius 1, and lie this far apart.
 _PITCH = 100.0
@@ -47,6 +47,9 @@ class Surroundings(NamedTuple):
 
     def restore(self, skeleton: Skeleton) -> tuple[Skeleton, Tensor]:
         """A skeleton of `points`, moved back to where the centres are; and the centre (M,) of each segment."""
+        # A ring is opened at its first vertex, which must not be where the centre is.
+        order = norm(_shifted(skeleton.vertices, -self.owner(skeleton.vertices))).argsort(descending=True)
+        skeleton = skeleton.relinked(skeleton.vertices[order], order.argsort()[skeleton.links])
         item = self.owner(skeleton.vertices)
         vertices = self.centers[item] + self.radius[item, None] * _shifted(skeleton.vertices, -item)
         item = item[skeleton.links[:, 0]]
