@@ -84,3 +84,12 @@ def test_a_ring_is_a_plain_curve_all_the_way_round():
     fits = recover(ring, ring[::50])
     assert (fits.status == Status.FULL_LINE).all()
     assert_close(fits.curvatures, -fits.center[:, None].expand(-1, 2, -1), atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("thickness", [0.0, 0.02])
+@pytest.mark.parametrize("degrees", [[0, 10, 130], [0, 10, 120, 220]])
+def test_a_close_pair_is_counted_as_two_or_refused(degrees, thickness):
+    count = len(degrees)
+    truth = planar_rays(degrees, [1] * count, [0.0] * count, [-0.1, 0.1, 0.0, 0.1][:count])
+    fit = recover(truth.sample(8000, thickness), [0.02, 0.02])
+    assert fit.count == count or (thickness and fit.status == Status.ILL_CONDITIONED)

@@ -9,6 +9,7 @@ from ..graph.neighbours import NEIGHBOURS, neighbour_graph
 from ..graph.skeleton import Skeleton
 from ..graph.traces import trace_skeleton, traced
 from ..sparse import Index
+from .close_pairs import unzip_close_pairs
 from .crossings import join_crossings
 from .evidence import is_tube, weigh
 from .expect import expect
@@ -80,7 +81,7 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
         skeleton = pruned if pruned is skeleton else drop_weak_edges(pruned, strictness)
         skeleton = skeleton.plus(overlooked) if second else close_gaps(skeleton)
         if number > _SECOND_PROPOSAL:
-            skeleton = join_crossings(skeleton)
+            skeleton = unzip_close_pairs(join_crossings(skeleton))
         if number > 0:
             skeleton = join_close_junctions(skeleton if last else zip_hairpins(skeleton))
         # A forced merge is mended by the next fit, so the last round makes none.

@@ -1,10 +1,13 @@
 """Branches that may not be there, and junctions that are refused for it."""
 
+import math
+
 from torch import Tensor
 
 from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
-from .branches import Branches, remaining
+from .branches import Branches, at_nodes, chords, remaining
+from .places import padded
 from .start import Windows
 
 # A junction is refused if its centre's error reaches this share of its shortest edge, which may then not be there;
@@ -19,6 +22,8 @@ _LEAST_EXTRA = 0.02
 _FOLD_WIDTHS, _FOLD_SHARE, _FOLD_DENSITY = 25.0, 0.5, 1.4
 # The lighter of two alike branches has at least this share of their mean.
 _ALIKE = 0.75
+# A split is soon within this share of the length of its two branches, and small under this angle.
+_PAIR_SHARE, _PAIR_ANGLE = 0.2, math.radians(35)
 
 
 def without_faint_extras(estimate: Estimate, density: Tensor, searching: bool) -> Estimate:
@@ -35,6 +40,19 @@ def is_doubtful(skeleton: Skeleton, windows: Windows, estimate: Estimate, fixed_
     faint = ((estimate.weights > 0) & (estimate.weights < _LEAST_WEIGHT)).any(-1) & (not fixed_count)
     edge_length = remaining(skeleton, windows.branches) / windows.size[:, None]
     return faint | _is_vague(estimate, edge_length) | _may_be_fold(skeleton, windows.branches)
+
+
+def may_be_pair(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B,) a branch that soon splits at a small angle into two far longer ones may have been two from the start."""
+    side, length = (branches.sign > 0).long().flatten(), remaining(skeleton, branches).flatten()
+    far = skeleton.ends[branches.edge.flatten(), side]
+    beyond = padded(at_nodes(skeleton, far), 3)
+    room = remaining(skeleton, beyond) * (beyond.real & (beyond.edge != branches.edge.reshape(-1, 1)))
+    headings = (
+        chords(skeleton, beyond, room.minimum(length[:, None])) * (_PAIR_SHARE * room > length[:, None])[..., None]
+    )
+    narrow = (headings @ headings.mT).triu(1).amax((1, 2)) > math.cos(_PAIR_ANGLE)
+    return (narrow.view_as(branches.real) & branches.real).any(-1)
 
 
 def _may_be_fold(skeleton: Skeleton, branches: Branches) -> Tensor:

@@ -13,8 +13,9 @@ from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..jets.published import first_stage, second_stage
-from ..junction import Junction, Status
+from ..junction import Junction, Status, fail
 from ..nodes.branches import Branches, evenly, smooth_windows, walk
+from ..nodes.doubts import may_be_pair
 from ..nodes.fit import Asked, fit_junctions
 from ..nodes.hints import densest, matching
 from ..nodes.members import Claims
@@ -125,7 +126,9 @@ def _windows(skeleton: Skeleton, branches: Branches, around: Surroundings) -> tu
 def _fitted(cloud: Cloud, skeleton: Skeleton, claims: Claims, branches: Branches, questions: _Questions) -> Junction:
     rough, sigma, directions, count = questions
     status = torch.zeros_like(branches.edge[:, 0])
-    if directions is not None:
+    if directions is None and count is None:
+        status = fail(status, may_be_pair(skeleton, branches), Status.ILL_CONDITIONED)
+    elif directions is not None:
         branches, status = matching(skeleton, branches, directions)
     elif count is not None:
         branches, status = densest(skeleton, branches, count)
