@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torchjet
 
-LAYERS = "checks peak_memory tensors groups sparse junction linalg tree geometry network scores synthetic measures estimate tangent jets cloud"
-LAYERS += " graph edges nodes points search"
+LAYERS = "checks peak_memory tensors groups sparse junction linalg tree geometry network scores synthetic measures"
+LAYERS += " estimate tangent jets cloud graph edges nodes points search"
 LAYERS += " pipeline files plotting comparison learn demo selftest cli __init__ __main__"
 
 
