@@ -77,6 +77,10 @@ class Index:
         ball, row = self.within(centers, radii)
         return ((ball[part], row[part]) for part in chunks(len(ball), 2 * centers.shape[1], ball.device))
 
+    def evenly_thinned(self, stride: int) -> Tensor:
+        """The rows of one point from each cluster of `stride` neighbours: unlike a random draw, it leaves no gaps."""
+        return _beside(_kd_tree(self._tree.data, max(1, stride // 2)).indices[::stride], self.points)
+
     def order(self) -> Tensor:
         """(N,) the rows in an order that keeps neighbours close in memory."""
         return _beside(self._tree.indices, self.points)

@@ -1,5 +1,8 @@
 """From points to a fitted skeleton: propose one, then let rounds of fitting and testing reshape it."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -19,12 +22,10 @@ from .junctions import join_close_junctions
 from .maximize import maximize
 from .pruning import Strictness, drop_stubs, drop_weak_edges
 from .segments import merge_segments, split_segments
+from .thinning import is_ample, needed_stride, overview_stride
 from .tubes import Pairs, halo_pairs
 
 FEWEST_POINTS = NEIGHBOURS + 1
-# A larger cloud is thinned to about this many points, but by no more than _MOST_THINNING. What the thinned cloud's
-# edges then leave unexplained is looked at in full.
-_MOST_POINTS, _MOST_THINNING = 2**18, 8
 # The count of rounds is fixed, so that no part of a cloud waits for another or depends on it.
 ROUNDS, _SECOND_PROPOSAL, _STEPS = 7, 2, 3
 # How clear an edge must stand in the first rounds, while a fork may still be sliding back from its crotch.
@@ -39,29 +40,47 @@ def fit_edges(cloud: Index, *, thin: bool = True, progress: tqdm | None = None) 
     """
     if len(cloud.points) < FEWEST_POINTS:
         return Skeleton.empty(cloud.points)
-    stride = _thinning(cloud) if thin else 1
-    sample = cloud if stride == 1 else Index(cloud.points[::stride])
+    if thin and (overview := fit_overview(cloud, progress)) is not None:
+        return overview
+    stride = needed_stride(cloud) if thin else 1
+    rows = None if stride == 1 else torch.arange(0, len(cloud.points), stride, device=cloud.points.device)
+    sample = cloud if rows is None else Index(cloud.points[rows])
     near = neighbour_graph(sample)
     on_trace = traced(sample.points, near) & (stride == 1)
     if not bool(on_trace.any()):
-        return _refined(propose(sample.points, near), sample, cloud, stride, progress)
+        return _finished(_rounds(propose(sample.points, near), sample, cloud, rows), progress)
     traces = merge_segments(trace_skeleton(sample.points, near, on_trace), _ALL_MERGES, forced=False)
     traces, rest = join_close_junctions(close_gaps(traces)), Index(sample.points[~on_trace])
     if len(rest.points) < FEWEST_POINTS:
         return traces
-    return traces.plus(_refined(propose(rest.points, near.among(~on_trace)), rest, rest, 1, progress))
+    return traces.plus(_finished(_rounds(propose(rest.points, near.among(~on_trace)), rest, rest, None), progress))
 
 
-def _thinning(cloud: Index) -> int:
-    """Every how many points to take. A trace has none to spare, and the cloud's first rows show whether it is one."""
-    if len(cloud.points) <= _MOST_POINTS:
-        return 1
-    corner = Index(cloud.points[: _MOST_POINTS // 16])
-    is_trace = 2 * int(traced(corner.points, neighbour_graph(corner)).sum()) > len(corner.points)
-    return 1 if is_trace else min(_MOST_THINNING, -(-len(cloud.points) // _MOST_POINTS))
+def fit_overview(cloud: Index, progress: tqdm | None = None) -> Skeleton | None:
+    """The skeleton from a fraction of the points, if a first fit shows that they are ample. Needs `thin`'s order."""
+    stride = overview_stride(len(cloud.points))
+    if stride is None:
+        return None
+    rows = cloud.evenly_thinned(stride)
+    sample = Index(cloud.points[rows])
+    rounds = _rounds(propose(sample.points, neighbour_graph(sample)), sample, cloud, rows)
+    *_, first_fit = islice(rounds, _SECOND_PROPOSAL)
+    if not is_ample(first_fit, len(sample.points)):
+        return None
+    if progress is not None:
+        progress.update(_SECOND_PROPOSAL)
+    return _finished(rounds, progress)
 
 
-def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progress: tqdm | None) -> Skeleton:
+def _finished(rounds: Iterator[Skeleton], progress: tqdm | None) -> Skeleton:
+    for skeleton in rounds:  # noqa: B007
+        if progress is not None:
+            progress.update()
+    return drop_stubs(skeleton)
+
+
+def _rounds(skeleton: Skeleton, sample: Index, cloud: Index, taken: Tensor | None) -> Iterator[Skeleton]:
+    """The skeleton after each round. The sample is the cloud's rows `taken`, or all of it."""
     skeleton = merge_segments(skeleton, _ALL_MERGES, forced=True)
     for number in range(ROUNDS):
         second, last, pairs = number == _SECOND_PROPOSAL, number == ROUNDS - 1, halo_pairs(skeleton, sample)
@@ -70,8 +89,9 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
             skeleton = maximize(skeleton, moments)
         skeleton = weigh(skeleton, census, radius, pairs.halo, settled=number > _SECOND_PROPOSAL)
         if second:
-            rows, overlooked = _overlooked(skeleton, cloud, pairs if stride == 1 else halo_pairs(skeleton, cloud))
-            sample = sample if stride == 1 else Index(torch.cat([sample.points, cloud.points[rows[rows % stride > 0]]]))
+            rows, overlooked = _overlooked(skeleton, cloud, pairs if taken is None else halo_pairs(skeleton, cloud))
+            if taken is not None:
+                sample = Index(cloud.points[torch.cat([taken, rows[~torch.isin(rows, taken)]])])
         if not last:
             skeleton = split_segments(skeleton, moments)
         clearance = _EARLY_CLEARANCE[number] if number < len(_EARLY_CLEARANCE) else 1.0
@@ -79,16 +99,14 @@ def _refined(skeleton: Skeleton, sample: Index, cloud: Index, stride: int, progr
         # The second pass takes the spurs that the first has laid bare.
         pruned = drop_weak_edges(skeleton, strictness)
         skeleton = pruned if pruned is skeleton else drop_weak_edges(pruned, strictness)
-        skeleton = skeleton.plus(overlooked) if second else close_gaps(skeleton)
+        skeleton = skeleton.plus(overlooked) if second else close_gaps(skeleton, None if taken is None else cloud)
         if number > _SECOND_PROPOSAL:
             skeleton = unzip_close_pairs(join_crossings(skeleton))
         if number > 0:
             skeleton = join_close_junctions(skeleton if last else zip_hairpins(skeleton))
         # A forced merge is mended by the next fit, so the last round makes none.
         skeleton = merge_segments(skeleton, _FEW_MERGES, forced=not last)
-        if progress is not None:
-            progress.update()
-    return drop_stubs(skeleton)
+        yield skeleton
 
 
 def _overlooked(skeleton: Skeleton, cloud: Index, pairs: Pairs) -> tuple[Tensor, Skeleton]:

@@ -22,6 +22,8 @@ _WIDE_SPACINGS, _WIDE_EXTENTS, _WIDE_SHARE, _MOST_LENGTHS = 20.0, 6.0, 0.03, 1.5
 _CONE, _FACING = 0.5, 0.8
 # A bridge that closes a loop is at most this share of the way round: a twig that points at its neighbour is no loop.
 _LOOP_SHARE = 0.25
+# A gap is filled if each of so many places along it has this many points within the tube's extent.
+_PROBES, _FILLING = 12, 3
 
 
 class _Bridges(NamedTuple):
@@ -34,7 +36,8 @@ class _Bridges(NamedTuple):
     jump: Tensor  # (K, D)
 
 
-def close_gaps(skeleton: Skeleton) -> Skeleton:
+def close_gaps(skeleton: Skeleton, unthinned: Index | None = None) -> Skeleton:
+    """If the skeleton was fitted on a thinned cloud, a gap that the `unthinned` one fills is chance at any width."""
     reach, spacing, edge_length = extent(skeleton), skeleton.spacing, skeleton.edge_length[skeleton.edge]
     widest = (_WIDE_SPACINGS * spacing + _WIDE_EXTENTS * reach).maximum(_WIDE_SHARE * edge_length)
     widest = widest.minimum(_MOST_LENGTHS * edge_length)
@@ -53,6 +56,9 @@ def close_gaps(skeleton: Skeleton) -> Skeleton:
         gap < (_CHANCE_SPACINGS * spacing + _CHANCE_EXTENTS * reach)[source],
     )
     pointed_at = aside < reach[source] + reach[target] + _CONE * (ahead + spacing[source])
+    if unthinned is not None:
+        (wide,) = (pointed_at & ~by_chance & (gap < widest[source])).nonzero().unbind(1)
+        by_chance[wide] = _is_filled(unthinned, skeleton.vertices[tip[wide]], jump[wide], reach[source[wide]])
     # Two ends that all but touch belong together, whichever way their last few points lie.
     pointed_at |= at_end & by_chance
     sound_loop = distance + reach[source] < _LOOP_SHARE * _way_round(skeleton, bridges)
@@ -90,6 +96,13 @@ def _candidates(skeleton: Skeleton, view: Tensor, reach: Tensor) -> _Bridges:
     )
     end = torch.cat([once, end])
     return _Bridges(source[end], side[end], torch.cat([target, segment[peg]]), share, jump)
+
+
+def _is_filled(cloud: Index, start: Tensor, jump: Tensor, reach: Tensor) -> Tensor:
+    """(K,) whether points lie within `reach` all along each jump."""
+    share = torch.linspace(0, 1, _PROBES, dtype=jump.dtype, device=jump.device)[:, None]
+    gaps = cloud.nearest((start[:, None] + share * jump[:, None]).flatten(0, 1), _FILLING)[0][:, -1]
+    return gaps.view(-1, _PROBES).amax(1) < reach
 
 
 def _way_round(skeleton: Skeleton, bridges: _Bridges) -> Tensor:

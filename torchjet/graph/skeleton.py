@@ -61,6 +61,16 @@ class Skeleton:
             *map(torch.cat, zip(self.values, other.values, strict=True)),
         )
 
+    def repeated(self, count: int) -> "Skeleton":
+        """So many copies of it in the same place, one after another."""
+        copy = torch.arange(count, device=self.edge.device)[:, None]
+        return Skeleton(
+            self.vertices.repeat(count, 1),
+            (self.links + len(self.vertices) * copy[..., None]).flatten(0, 1),
+            (self.edge + len(self.ends) * copy).flatten(),
+            *(x.repeat(count) for x in self.values),
+        )
+
     def moved(self, vertices: Tensor) -> "Skeleton":
         return replace(self, vertices=vertices)
 

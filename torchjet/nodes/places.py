@@ -9,7 +9,7 @@ from ..edges.tubes import blur, extent
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_argmax, group_max, group_mean, group_min
-from ..tensors import blend, norm
+from ..tensors import blend, chunks, norm
 from .branches import Branches, at_nodes, corners
 
 # As shares of its edges' length: how far from a junction a centre may be, and from an end, a corner or a plain curve.
@@ -42,6 +42,19 @@ def nearest_places(skeleton: Skeleton, owner: Tensor, centers: Tensor) -> tuple[
     )
     near = found | (gap < (2 * reach[segment]).maximum(_NEAR_OTHERS * whole))
     return blend(node, at_node, padded(through, at_node.edge.shape[1])), near & (segment >= 0)
+
+
+def nearest_forks(skeleton: Skeleton, centers: Tensor) -> tuple[Tensor, Tensor]:
+    """(B,) the vertex that each centre (B, D) asks about in a skeleton that all share, and whether it is a junction."""
+    size, found = len(skeleton.edge), []
+    for part in chunks(len(centers), size * centers.shape[1], centers.device):
+        count = len(centers[part])
+        owner = torch.arange(count * size, device=centers.device) // size
+        branches, near = nearest_places(skeleton.repeated(count), owner, centers[part])
+        vertex = skeleton.ends[branches.edge[:, 0] % len(skeleton.ends), (branches.sign[:, 0] < 0).long()]
+        found.append((vertex, near & (branches.real.sum(-1) > 2)))
+    vertex, meant = map(torch.cat, zip(*found, strict=True))
+    return vertex, meant
 
 
 def _nearest_vertices(

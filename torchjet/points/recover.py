@@ -6,25 +6,26 @@ import torch
 from torch import Tensor
 
 from ..cloud.prepare import Cloud, prepare
-from ..edges.fit import FEWEST_POINTS, fit_edges
+from ..edges.fit import FEWEST_POINTS, fit_edges, fit_overview
 from ..edges.junctions import at_scale
+from ..edges.thinning import overview_stride
 from ..edges.tubes import halo
 from ..geometry.polylines import onto_segments
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..jets.published import first_stage, second_stage
 from ..junction import Junction, Status, fail
-from ..nodes.branches import Branches, evenly, smooth_windows, walk
+from ..nodes.branches import Branches, at_nodes, evenly, smooth_windows, walk
 from ..nodes.doubts import may_be_pair
 from ..nodes.fit import Asked, fit_junctions
 from ..nodes.hints import densest, matching
 from ..nodes.members import Claims
-from ..nodes.places import nearest_places
+from ..nodes.places import nearest_forks, nearest_places
 from ..scores.query import Field
 from ..sparse import Index
 from ..tangent.rays import Rays
 from ..tensors import chunks, items, norm, unit
-from .views import Surroundings, View, surroundings, views_of
+from .views import WIDEST, Surroundings, View, surroundings, views_of
 
 # A branch that reaches this share of a view's radius may have been cut short by the thinning near its rim.
 _RIM = 0.6
@@ -51,10 +52,12 @@ def recover_from_points(
     points: Tensor, center: Tensor, sigma: Tensor | None, given: Rays | None, branches: int | None, refine: bool
 ) -> Junction:
     """A flat batch. `given` rays or `branches` fix the count."""
-    cloud, rough = prepare(points), center.reshape(-1, center.shape[-1]).double()
+    # An overview of a cloud that the widest view would hold whole costs less than that view, and serves every centre.
+    overview = sigma is None and len(points) <= WIDEST.nearest and overview_stride(len(points)) is not None
+    cloud, rough = prepare(points, aligned=overview), center.reshape(-1, center.shape[-1]).double()
     sigma = None if sigma is None else sigma.reshape(-1).double()
     directions = None if given is None else unit(cloud.inward(given.directions))
-    found = _from_narrowest_views(cloud, _Questions(rough, sigma, directions, branches))
+    found = _from_cheapest_views(cloud, _Questions(rough, sigma, directions, branches), overview)
     if refine:
         return found
     field = Field.around(cloud.score(), rough, found.sigma)
@@ -65,12 +68,17 @@ def recover_from_points(
     return second_stage(field, first_stage(field, start.strongest_first(), None, 0))
 
 
-def _from_narrowest_views(cloud: Cloud, questions: _Questions) -> Junction:
-    """Each centre is answered from the first view that holds its branches whole."""
+def _from_cheapest_views(cloud: Cloud, questions: _Questions, overview: bool) -> Junction:
+    """Each centre is answered from the overview, or else from the first view that holds its branches whole."""
     size, dim = cloud.index.points.shape
     waiting, answers = torch.arange(len(questions.rough), device=questions.rough.device), []
+    if overview and (skeleton := fit_overview(cloud.index)) is not None:
+        solved, forks = _from_overview(cloud, questions, skeleton)
+        answers, waiting = [(waiting[solved], forks)], waiting[~solved]
     views = views_of(size)
     for view in views:
+        if not len(waiting):
+            break
         last, unanswered = view is views[-1], []
         for part in chunks(len(waiting), min(view.nearest, size) * (dim + 1), waiting.device):
             i = waiting[part]
@@ -78,10 +86,22 @@ def _from_narrowest_views(cloud: Cloud, questions: _Questions) -> Junction:
             answers += [(i[mask], junctions) for mask, junctions in found]
             unanswered.append(i[~done])
         waiting = torch.cat(unanswered)
-        if not len(waiting):
-            break
     order, parts = zip(*answers, strict=True)
     return Junction.cat(parts)[torch.cat(order).argsort()]
+
+
+def _from_overview(cloud: Cloud, questions: _Questions, skeleton: Skeleton) -> tuple[Tensor, Junction]:
+    """(B,) which centres are at a fork that a smooth fit confirms on all the points; and those forks.
+
+    Anything else may be a detail that the overview cannot show.
+    """
+    vertex, meant = nearest_forks(skeleton, cloud.inward(questions.rough - cloud.origin))
+    if not bool(meant.any()):
+        return meant, Junction.empty(cloud.origin)
+    claims = Claims.of(skeleton, cloud.index)
+    found = _fitted(cloud, skeleton, claims, at_nodes(skeleton, vertex[meant]), questions.part(meant))
+    confirmed = found.ok & found.misfit.isfinite()
+    return meant.index_put((meant,), confirmed), found[confirmed]
 
 
 def _from_view(

@@ -28,11 +28,13 @@ class View(NamedTuple):
     rate: float
 
 
+# Enough for most crowded places; for their longer edges; and for a dense sample.
+_NEAR, _MIDDLE, WIDEST = View(2**13, 1024, 1.0), View(2**15, 512, 0.5), View(2**18, 4096, 0.5)
+
+
 def views_of(size: int) -> list[View]:
     """For a cloud of this many points, narrowest first."""
-    # Enough for most crowded places; for their longer edges; and for a dense sample.
-    near, middle, wide = View(2**13, 1024, 1.0), View(2**15, 512, 0.5), View(2**18, 4096, 0.5)
-    return [near] + [middle] * (size > 4 * middle.nearest) + [wide] * (size > near.nearest)
+    return [_NEAR] + [_MIDDLE] * (size > 4 * _MIDDLE.nearest) + [WIDEST] * (size > _NEAR.nearest)
 
 
 class Surroundings(NamedTuple):
