@@ -25,12 +25,12 @@ def runs(group: Tensor, dim: int) -> list[Run]:
 
 def group_sum(values: Tensor, group: Tensor, size: int) -> Tensor:
     """(size, ...) from values (M, ...)."""
-    total = values.new_zeros(size, *values.shape[1:])
     if values.ndim == 1:
-        return total.scatter_add_(0, group, values)
+        return values.new_zeros(size).scatter_add_(0, group, values)
     # Along the last axis, a scatter runs several times faster than index_add does along the first.
     columns = values.flatten(1).T
-    return total.flatten(1).T.contiguous().scatter_add_(1, group.expand_as(columns), columns).T.reshape(total.shape)
+    total = values.new_zeros(len(columns), size).scatter_add_(1, group.expand_as(columns), columns)
+    return total.T.reshape(size, *values.shape[1:])
 
 
 def group_mean(values: Tensor, group: Tensor, size: int, weights: Tensor | None = None) -> Tensor:
@@ -71,7 +71,7 @@ def group_cumsum(values: Tensor, group: Tensor) -> Tensor:
 def spread(counts: Tensor) -> tuple[Tensor, Tensor]:
     """For groups of the given sizes, each member's group and its rank within it."""
     group = torch.repeat_interleave(counts)
-    return group, torch.arange(len(group), device=counts.device) - (counts.cumsum(0) - counts)[group]
+    return group, torch.arange(len(group), device=counts.device) - (counts.cumsum(0) - counts).take(group)
 
 
 def follow(pointer: Tensor, step: Tensor | None = None) -> tuple[Tensor, Tensor]:

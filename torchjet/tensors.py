@@ -129,6 +129,11 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return x[torch.arange(len(x), device=x.device).view(-1, *[1] * (index.ndim - 1)), index]
 
 
+def columns_at(table: Tensor, index: Tensor) -> Tensor:
+    """table[:, index] for a table (K, N), several times faster than indexing is."""
+    return table.gather(1, index.expand(len(table), -1))
+
+
 def choose(mask: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """torch.where with a mask over the leading axes."""
     return torch.where(mask.view(*mask.shape, *[1] * (a.ndim - mask.ndim)), a, b)

@@ -65,15 +65,15 @@ def prepare(points: Tensor, aligned: bool = False) -> Cloud:
     middle = points[rows[:: max(1, len(rows) // _SAMPLED)]].sort(0).values
     gap = torch.cat([norm(points[part] - middle[len(middle) // 2]) for part in parts])
     # One far outlier would otherwise drown every real axis.
-    near = rows[gap <= _FAR * gap.sort().values[math.ceil(0.99 * len(gap)) - 1]].split(len(parts[0]))
+    near = rows[gap <= _FAR * gap.topk(len(gap) // 100 + 1).values[-1]].split(len(parts[0]))
     origin = torch.stack([points[part].double().sum(0) for part in near]).sum(0) / sum(map(len, near))
     axes = _principal_axes(points, near, origin, wide)
     skew = torch.stack([(((points[part] - origin) @ axes.T) ** 3).sum(0) for part in near]).sum(0)
     axes = axes * (1 - 2 * (skew < 0))[:, None]
     inner = torch.cat([(points[part] - origin) @ axes.T for part in parts])
     if aligned:
-        inner = inner[inner[:, 0].argsort()]
-        inner = inner[Index(inner).order()]
+        inner = inner.index_select(0, inner[:, 0].argsort())
+        inner = inner.index_select(0, Index(inner).order())
     return Cloud(Index(inner), origin, axes)
 
 

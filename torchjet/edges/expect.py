@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..graph.skeleton import Skeleton
 from ..groups import group_max, group_sum
+from ..tensors import columns_at
 from .tubes import Pairs, blur
 
 # The logistic function of 1.702 x is within 0.01 of the normal distribution function.
@@ -89,7 +90,7 @@ def shares(skeleton: Skeleton, pairs: Pairs) -> Iterator[Shares]:
     scalars = torch.stack([length, sharpness, -0.5 / width.square(), log_peak, log_floor])
     table = torch.cat([skeleton.start.T, skeleton.tangent.T, scalars])
     for part, first, count in pairs.runs:
-        point, columns = pairs.point[part] - first, table.gather(1, pairs.segment[part].expand(len(table), -1))
+        point, columns = pairs.point[part] - first, columns_at(table, pairs.segment[part])
         start, tangent, scalars = columns.split([normals + 1, normals + 1, 5])
         length, sharpness, precision, log_peak, own_floor = scalars
         e = pairs.position[:, part] - start

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..graph.skeleton import Skeleton
 from ..groups import Run, runs, spread
 from ..sparse import Index
+from ..tensors import columns_at
 
 # A tube has run out this many widths past its rms radius, where 3% of a planar Gaussian's points are left.
 _EXTENT_WIDTHS = 1.1
@@ -74,19 +75,19 @@ def halo_pairs(skeleton: Skeleton, index: Index, owner: Tensor | None = None, wa
     free = skeleton.degree[skeleton.links[segment]] == 1
     tip = (free[:, 0] & (rank == 0)) | (free[:, 1] & (rank == counts[segment] - 1))
     for peg, row in index.runs_within(place, (half + _LOOK_AHEAD * reach_here * tip).hypot(reach_here)):
-        middle, tangent, limits = table.gather(1, peg.expand(len(table), -1)).split([dim, dim, 3])
-        offset = index.columns.gather(1, row.expand(dim, -1)).sub_(middle)
+        middle, tangent, limits = columns_at(table, peg).split([dim, dim, 3])
+        offset = columns_at(index.columns, row).sub_(middle)
         along = (offset * tangent).sum(0)
         kept = (along >= limits[0]) & (along < limits[1]) & (offset.square_().sum(0) - along.square() < limits[2])
         (kept,) = kept.nonzero().unbind(1)
-        found.append((segment[peg[kept]], row[kept]))
+        found.append((segment.take(peg.take(kept)), row.take(kept)))
     own, row = map(torch.cat, zip(*found, strict=True))
     key, order = (row if owner is None else row + len(index.points) * owner[own]).sort(stable=True)
     point, position = (
         key.unique_consecutive(return_inverse=True)[1],
-        index.columns.gather(1, row[order].expand(dim, -1)),
+        columns_at(index.columns, row.take(order)),
     )
-    return Pairs(own[order], key, point, position, reach, runs(point, dim))
+    return Pairs(own.take(order), key, point, position, reach, runs(point, dim))
 
 
 def close_segments(skeleton: Skeleton, reach: Tensor) -> Tensor:

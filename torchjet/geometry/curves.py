@@ -167,6 +167,10 @@ class Curves:
         by_turning = self.frames.mT @ _exponential_jacobian(value @ self.turn) / self.length[..., None, None]
         return (by_turning[..., None, :] * slope[:, None]).flatten(3)
 
+    def slope_map(self) -> Tensor:
+        """(B, S, 1, J): takes a branch's `density` to its slope at the centre."""
+        return legendre_at_zero(self.density.shape[2], self.center)[1] / self.length[..., None, None]
+
     def curvature_readout(self, before: int, after: int) -> Tensor:
         """(B, S, D, P): the curvatures as linear in a vector that holds `turn` between other unknowns."""
         return _readout(self.curvature_map(), before, after)
@@ -179,8 +183,7 @@ class Curves:
 
     def slope_readout(self, before: int, after: int) -> Tensor:
         """(B, S, 1, P): the slopes as linear in a vector that holds `density` between other unknowns."""
-        slope = legendre_at_zero(self.density.shape[2], self.center)[1]
-        return _readout(slope / self.length[..., None, None], before, after)
+        return _readout(self.slope_map(), before, after)
 
     def _turning(self, basis: Tensor) -> Tensor:
         return basis[:, : self.turn.shape[2]] @ self.turn

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg import Factor, Quadratic, factorize
-from ..tensors import block_diagonal, chunks
+from ..tensors import chunks
 from .curves import TANGENT_NODES, Curves
 from .quadrature import gauss_legendre, projection
 
@@ -48,21 +48,39 @@ def loose_precision(curves: Curves) -> tuple[Tensor, Tensor]:
     return spread(curves.turn), spread(curves.density[..., None])
 
 
-def series_precision(curves: Curves, series: Tensor, priors: tuple[Prior, ...]) -> Tensor:
-    """(B, G, S, Q, Q) for G priors on a series (B, S, terms, components), flattened to Q on each branch."""
+class SeriesPriors(NamedTuple):
+    """G zero-mean priors on each branch's series, flattened to Q unknowns."""
+
+    precision: Tensor  # (B, G, S, Q, Q)
+    log_det: Tensor  # (B, G, S) of the precision
+
+
+def series_priors(curves: Curves, series: Tensor, priors: tuple[Prior, ...]) -> SeriesPriors:
+    """On a series (B, S, terms, components)."""
     length, (terms, components) = curves.length, series.shape[2:]
-    amplitude, decay, wave, span, trend = length.new_tensor(priors).T[..., None, None]
+    amplitude, decay, wave, _, trend = length.new_tensor(priors).T[..., None, None]
     # A shorter branch has less room to wander.
     share = (length / (length * curves.real).amax(-1, keepdim=True)).clamp(0.2, 1)[:, None, :, None]
     k = torch.arange(terms, dtype=length.dtype, device=length.device)
     sd = torch.where(
         k == 0, _FREE, torch.where(k == 1, trend, amplitude * decay ** (k - 2).clamp(min=0) * share ** (k / 2))
     )
-    t, project = gauss_legendre(TANGENT_NODES, length)[0], projection(TANGENT_NODES, terms, length)
-    kernel = (-0.5 * ((t[:, None] - t) * (share / span)[..., None]).square()).exp()
-    covariance = wave[..., None].square() * (project @ kernel @ project.T) + torch.diag_embed(sd.square() + _FLOOR**2)
-    identity = torch.eye(components, dtype=length.dtype, device=length.device)
-    return (factorize(covariance).inverse()[..., None, :, None] * identity[:, None]).flatten(-2).flatten(-3, -2)
+    variance = sd.square() + _FLOOR**2
+    precision, log_det = torch.diag_embed(1 / variance), -variance.log().sum(-1)
+    # Only a Gaussian process couples the terms.
+    if wavy := [number for number, prior in enumerate(priors) if prior.wave]:
+        spans = sorted({priors[number].span for number in wavy})
+        t, project = gauss_legendre(TANGENT_NODES, length)[0], projection(TANGENT_NODES, terms, length)
+        kernel = (
+            -0.5 * (t[:, None] - t).square() * (share / length.new_tensor(spans)[:, None, None])[..., None] ** 2
+        ).exp()
+        covariance = (project @ kernel @ project.T)[:, [spans.index(priors[number].span) for number in wavy]]
+        factor = factorize(wave[wavy, ..., None].square() * covariance + torch.diag_embed(variance[:, wavy]))
+        precision[:, wavy], log_det[:, wavy] = factor.inverse(), -factor.log_det()
+    if components > 1:
+        identity = torch.eye(components, dtype=length.dtype, device=length.device)
+        precision = (precision[..., None, :, None] * identity[:, None]).flatten(-2).flatten(-3, -2)
+    return SeriesPriors(precision, components * log_det)
 
 
 def readout_covariance(factor: Factor, readout: Tensor) -> Tensor:
@@ -85,25 +103,50 @@ def plausibility(curves: Curves, priors: tuple[Prior, ...]) -> Tensor:
 
 
 def average(
-    model: Quadratic, point: Tensor, precision: Tensor, log_weight: Tensor, start: int, readout: Tensor
+    model: Quadratic, point: Tensor, priors: SeriesPriors, log_weight: Tensor, start: int, readout: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The posterior mean (B, P) and the covariance (B, S, R, R) of `readout` (B, S, R, P), over G zero-mean priors.
+    """The posterior mean (B, P) and the covariance (B, S, R, R) of `readout` (B, S, R, P), over the priors.
 
-    `model` is the negative log likelihood around `point`; precision (B, G, S, Q, Q) covers unknowns from `start` on.
+    `model` is the negative log likelihood around `point`, and the priors cover its unknowns from `start` on.
     """
-    size, volume = point.shape[1], factorize(precision).log_det().sum(-1) + 2 * log_weight
-    ends = (start, size - start - precision.shape[2] * precision.shape[3])
+    whole = Quadratic(*(x[:, None] for x in model))
+    mean, covariance = _average(
+        whole, point[:, None], priors.precision[:, :, None], priors.log_det, log_weight, start, readout[:, None]
+    )
+    return mean[:, 0], covariance[:, 0]
+
+
+def average_branches(
+    model: Quadratic, point: Tensor, priors: SeriesPriors, log_weight: Tensor, readout: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`average` where branches share only their prior: `model` and `point` (B, S, Q), and `readout` (B, S, R, Q)."""
+    precision = priors.precision[:, :, :, None]
+    mean, covariance = _average(model, point, precision, priors.log_det, log_weight, 0, readout[:, :, None])
+    return mean, covariance[:, :, 0]
+
+
+def _average(
+    model: Quadratic, point: Tensor, precision: Tensor, log_det: Tensor, log_weight: Tensor, start: int, readout: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Over K independent parts of n branches each: `point` is (B, K, P), and `precision` (B, G, K, n, Q, Q)."""
+    (_, count, parts, branches, each, _), size = precision.shape, point.shape[-1]
+    covered, volume = slice(start, start + branches * each), log_det.sum(-1) + 2 * log_weight
     means, covariances = [], []
-    for i in chunks(len(point), precision.shape[1] * size**2, point.device):
-        prior = torch.nn.functional.pad(block_diagonal(precision[i]), ends * 2)
-        pull = (prior @ point[i, None, :, None])[..., 0]
-        gradient = model.gradient[i, None] + pull
-        factor = factorize(prior.add_(model.hessian[i, None]))
+    for i in chunks(len(point), count * parts * size**2, point.device):
+        series = point[i, None, :, covered].unflatten(-1, (branches, 1, each))
+        pull = (precision[i] * series).sum(-1)
+        gradient = model.gradient[i, None].repeat(1, count, 1, 1)
+        hessian = model.hessian[i, None].repeat(1, count, 1, 1, 1)
+        gradient[..., covered] += pull.flatten(-2)
+        blocks = hessian[..., covered, covered].unflatten(-1, (branches, each)).unflatten(-3, (branches, each))
+        blocks.diagonal(0, -4, -2).add_(precision[i].movedim(-3, -1))
+        factor = factorize(hessian)
         step = -factor.solve(gradient[..., None])[..., 0]
-        deviance = (pull * point[i, None] + gradient * step).sum(-1) + factor.log_det() - volume[i]
-        share = (-0.5 * deviance).masked_fill(~factor.full_rank, -torch.inf).softmax(-1)[..., None]
+        deviance = (pull * series[..., 0, :]).sum((-1, -2)) + (gradient * step).sum(-1) + factor.log_det()
+        deviance = deviance.masked_fill(~factor.full_rank, torch.inf).sum(-1) - volume[i]
+        share = (-0.5 * deviance).softmax(-1)[..., None, None]
         mean = (share * step).sum(1)
-        spread = readout[i, None] @ (step - mean[:, None])[:, :, None, :, None]
+        spread = (readout[i, None] * (step - mean[:, None])[..., None, None, :]).sum(-1, keepdim=True)
         within = readout_covariance(factor, readout[i, None])
         means.append(point[i] + mean)
         covariances.append((share[..., None, None] * (within + spread * spread.mT)).sum(1))

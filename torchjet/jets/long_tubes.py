@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..estimate import Estimate
-from ..geometry.smoothness import PRIORS, Prior, average, plausibility, series_precision
+from ..geometry.smoothness import PRIORS, Prior, average, plausibility, series_priors
 from ..linalg import Quadratic, factorize
 from ..scores.query import Field
 from ..tensors import items, norm, placed
@@ -127,9 +127,9 @@ def _weigh_smoothness(fit: TubeFit, queries: Queries, share: Tensor, reach: Tens
     def posterior(series: Tensor, start: int, readout: Tensor) -> tuple[Tensor, Tensor]:
         others = loose.clone()
         others[:, start : start + series[0].numel()] = 0
-        held, precision = with_prior(model, point, others, ties), series_precision(curves, series, _PRIORS)
-        mean, covariance = average(held, point, precision, handicapped, start, readout)
-        fair_mean, fair_covariance = average(held, point, precision, fair, start, readout)
+        held, on_series = with_prior(model, point, others, ties), series_priors(curves, series, _PRIORS)
+        mean, covariance = average(held, point, on_series, handicapped, start, readout)
+        fair_mean, fair_covariance = average(held, point, on_series, fair, start, readout)
         bias = readout @ (mean - fair_mean)[:, None, :, None]
         # The handicap trades variance for bias, so the errors give even odds to the priors without it.
         return mean, (covariance + fair_covariance + bias * bias.mT) / 2

@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from ..geometry.curves import Curves, Grid
-from ..geometry.smoothness import PRIORS, STRAIGHT, Prior, average, loose_precision, plausibility, series_precision
+from ..geometry.smoothness import (
+    PRIORS,
+    STRAIGHT,
+    Prior,
+    average,
+    average_branches,
+    loose_precision,
+    plausibility,
+    series_priors,
+)
 from ..linalg import Quadratic, factorize, levenberg_marquardt
 from ..tensors import block_diagonal
 from .branches import terms_afforded
@@ -132,7 +141,9 @@ class ShapeModel:
         identity = torch.eye(dim, dtype=x.dtype, device=x.device).expand(*t.shape[:-1], dim)
         jacobian = torch.cat([identity, curves.position_jacobian(self.grid)], -1)
         root = self.weight.sqrt()[..., None]
-        jacobian = ((jacobian - t * (t * jacobian).sum(-2, keepdim=True)) * root[..., None]).flatten(2, 3)
+        jacobian = (
+            jacobian.addcmul_(t, (t * jacobian).sum(-2, keepdim=True), value=-1).mul_(root[..., None]).flatten(2, 3)
+        )
         residual = (gap * root).flatten(2)
         gram, gradient = jacobian.mT @ jacobian, (residual[:, :, None] @ jacobian)[:, :, 0]
         # Branches share only the centre.
@@ -163,8 +174,8 @@ class ShapeModel:
         priors, by_direction = _distinct(PRIORS, curves) + _GENTLE, _direction_readout(curves)
         by_center = torch.eye(dim, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), 1, -1, -1)
         readout = torch.cat([curves.curvature_readout(dim, 0), by_direction, by_center], 1)
-        model, precision = self.expand(x).penalized(x, self.barred), series_precision(curves, curves.turn, priors)
-        mean, covariance = average(model, x, precision, plausibility(curves, priors), dim, readout)
+        model, on_turn = self.expand(x).penalized(x, self.barred), series_priors(curves, curves.turn, priors)
+        mean, covariance = average(model, x, on_turn, plausibility(curves, priors), dim, readout)
         bend, direction, center = covariance.split([curves.real.shape[1]] * 2 + [1], 1)
         return mean, bend, direction, center[:, 0]
 
@@ -178,38 +189,42 @@ def _direction_readout(curves: Curves) -> Tensor:
 
 
 class MassModel:
-    """`density`, by Poisson regression on each bin's count."""
+    """`density`, by Poisson regression on each bin's count. Each branch is a problem of its own: x is (B S, J)."""
 
     def __init__(self, curves: Curves, grid: Grid, counted: Tally, doubt: Tensor, sd: Tensor) -> None:
         self.curves, self.counted, self.basis = curves, counted, grid.basis[:, : curves.density.shape[2]]
+        self.products = (self.basis[:, :, None] * self.basis[:, None]).flatten(1)
         self.exposure = exposure(curves, sd, len(grid.t))
         self.weight = curves.real[..., None] / (1 + counted.mass * doubt.square())
-        self.barred = _too_fine(curves, curves.density[..., None], sd)
-        self.start, self.loose = curves.density.flatten(1), loose_precision(curves)[1] + self.barred
+        self.start = curves.density.flatten(0, 1)
+        self.barred = _too_fine(curves, curves.density[..., None], sd).view_as(self.start)
+        self.loose = loose_precision(curves)[1].view_as(self.start) + self.barred
 
     def best(self) -> Tensor:
         def expand(x: Tensor) -> Quadratic:
             return self.expand(x).penalized(x, self.loose)
 
-        return levenberg_marquardt(expand, self.start, iterations=8, rtol=1e-4, atol=0.01, damping=1e-9).point
+        return levenberg_marquardt(expand, self.start, iterations=8, rtol=1e-4, atol=0.003, damping=1e-9).point
 
     def expected(self, x: Tensor) -> Tensor:
-        return (x.view_as(self.curves.density) @ self.basis.T).clamp(-50, 50).exp() * self.exposure
+        """(B, S, G)"""
+        return (x @ self.basis.T).clamp(-50, 50).exp().view_as(self.exposure) * self.exposure
 
     def expand(self, x: Tensor) -> Quadratic:
-        expected, count = self.expected(x), self.counted.mass
-        deviance = self.weight * (expected - count + torch.xlogy(count, count / expected))
-        gradient = (self.weight * (expected - count)) @ self.basis
-        hessian = self.basis.T @ ((self.weight * expected)[..., None] * self.basis)
-        return Quadratic(deviance.sum((1, 2)), gradient.flatten(1), block_diagonal(hessian))
+        expected, count, weight = (y.flatten(0, 1) for y in (self.expected(x), self.counted.mass, self.weight))
+        excess = expected - count
+        deviance = weight * (excess + torch.xlogy(count, count / expected))
+        hessian = ((weight * expected) @ self.products).unflatten(1, (x.shape[1], -1))
+        return Quadratic(deviance.sum(1), (weight * excess) @ self.basis, hessian)
 
     def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and the variances (B, S, 1, 1) of the slopes."""
+        """The mean (B, S, J), and the variances (B, S, 1, 1) of the slopes."""
         expected, count = self.expected(x), self.counted.mass
         worth = (self.counted.certain + 1) / (count + 1) * self.weight
         squares = worth * (count - expected).square() / expected
         self.weight = worth / _dispersion(squares, expected, self.curves.real, self.basis.shape[1])[..., None]
         curves = replace(self.curves, density=x.view_as(self.curves.density))
-        priors, model = _distinct(PRIORS, curves), self.expand(x).penalized(x, self.barred)
-        precision = series_precision(curves, curves.density[..., None], priors)
-        return average(model, x, precision, plausibility(curves, priors), 0, curves.slope_readout(0, 0))
+        priors = _distinct(PRIORS, curves)
+        model = Quadratic(*(y.unflatten(0, curves.real.shape) for y in self.expand(x).penalized(x, self.barred)))
+        on_density = series_priors(curves, curves.density[..., None], priors)
+        return average_branches(model, curves.density, on_density, plausibility(curves, priors), curves.slope_map())

@@ -8,8 +8,9 @@ from torch import Tensor
 from ..edges.expect import shares
 from ..edges.tubes import halo_pairs
 from ..graph.skeleton import Skeleton
-from ..groups import group_sum, spread
+from ..groups import group_min, group_sum, spread
 from ..sparse import Index
+from ..tensors import columns_at
 from .branches import Branches
 
 # Of an edge: points behind its end were put at the end itself, give or take this.
@@ -22,7 +23,7 @@ class Claims(NamedTuple):
     place: Tensor  # (P,) arc length through all the edges, with a gap between them
     point: Tensor  # (P,) the point's number among the K that some segment claims
     share: Tensor  # (P,) the probability that it came from this segment
-    position: Tensor  # (P, D)
+    position: Tensor  # (D, P)
     explained: Tensor  # (K,) the probability that it came from any
     keys: Tensor  # (K,) ascending: its row in the cloud, plus the `offset` of the segments that see this copy of it
     offset: Tensor  # (M,)
@@ -36,10 +37,18 @@ class Claims(NamedTuple):
         found = [(run.own, run.t.clamp(0, 1)) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0],) * 2]
         share, t = map(torch.cat, zip(*found, strict=True))
         start = _edge_places(skeleton)[skeleton.edge] + skeleton.arc
-        place, order = (start[pairs.segment] + t * skeleton.length[pairs.segment]).sort()
+        place, order = start.take(pairs.segment).addcmul_(t, skeleton.length.take(pairs.segment)).sort()
         keys, offset = pairs.key.unique_consecutive(), 0 * skeleton.edge if owner is None else len(index.points) * owner
         explained = group_sum(share, pairs.point, len(keys))
-        return cls(place, pairs.point[order], share[order], pairs.position.T[order], explained, keys, offset)
+        return cls(
+            place,
+            pairs.point.take(order),
+            share.take(order),
+            columns_at(pairs.position, order),
+            explained,
+            keys,
+            offset,
+        )
 
     def explained_rows(self, rows: Tensor, segments: Tensor) -> Tensor:
         """The probability that each row of the cloud came from an edge, as the owner of its segment sees it."""
@@ -91,19 +100,22 @@ def members(
     slots, total = branches.edge.shape[1], len(claims.keys)
     here, first, counts = (x.flatten() for x in claim_ranges(skeleton, claims, branches, length))
     branch, rank = spread(counts)
-    claim, junction = first[branch] + rank, branch // slots
-    arc = (claims.place[claim] - here[branch]).abs()
-    keys, point = (junction * total + claims.point[claim]).unique(return_inverse=True)
-    owner, some = keys // total, torch.empty_like(keys).scatter_(0, point, claim)
-    weight = (1 - claims.explained[keys % total] + group_sum(claims.share[claim], point, len(keys))).clamp(0, 1)
-    position = (claims.position[some] - origin[owner]) / size[owner, None]
-    table = arc.new_full((len(keys) * slots,), torch.inf).scatter_reduce_(
-        0, point * slots + branch % slots, arc, "amin"
+    claim = rank.add_(first.take(branch))
+    # Each branch's junction and slot, by a look-up: dividing integers is slow.
+    numbers = torch.arange(len(counts), device=counts.device)
+    junction, slot = (numbers // slots).take(branch), (numbers % slots).take(branch)
+    arc = claims.place.take(claim).sub_(here.take(branch)).abs_()
+    keys, point = claims.point.take(claim).add_(junction, alpha=total).unique(return_inverse=True)
+    owner, some = (torch.empty_like(keys).scatter_(0, point, x) for x in (junction, claim))
+    weight = group_sum(claims.share.take(claim), point, len(keys)).sub_(claims.explained.take(claims.point.take(some)))
+    nearest = group_min(arc, point, len(keys))
+    table = group_min(arc, slot.add_(point, alpha=slots), len(keys) * slots).view(-1, slots)
+    shared = (nearest < hub.take(owner))[:, None] & branches.real.index_select(0, owner)
+    point, slot = ((table < torch.inf) | shared).nonzero().unbind(1)
+    junction, arc = owner.take(point), table.take(point * slots + slot)
+    branch, scale = slot.add(junction, alpha=slots), size.take(junction)
+    position = columns_at(claims.position, some.take(point)).sub_(columns_at(origin.T, junction)).div_(scale)
+    guess = columns_at(directions.flatten(0, 1).T, branch).mul_(position).sum(0)
+    return Members(
+        branch, point, position, (arc / scale).where(arc < torch.inf, guess), weight.add_(1).clamp_(0, 1).take(point)
     )
-    table = table.view(-1, slots)
-    shared = (table.amin(1) < hub[owner])[:, None] & branches.real[owner]
-    point, slot = (table.isfinite() | shared).nonzero().unbind(1)
-    junction, arc, position = owner[point], table[point, slot], position[point]
-    guess = (position * directions[junction, slot]).sum(-1)
-    arc = (arc / size[junction]).where(arc.isfinite(), guess)
-    return Members(junction * slots + slot, point, position.T.contiguous(), arc, weight[point])

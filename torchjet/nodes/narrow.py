@@ -77,6 +77,6 @@ def _slide(fit: Fit, grid: Grid, slack: float) -> Fit:
 
 def _log_posterior(fit: Fit, grid: Grid, slack: float) -> Tensor:
     """(B,) up to a constant, after one more pass has let the densities follow the centre."""
-    _, counted, shape, mass = one_pass(one_pass(fit, grid, slack).fit, grid, slack)
+    _, counted, shape, mass = one_pass(one_pass(fit, grid, slack).fit, grid, slack, scored=True)
     surplus = (mass.expected(mass.start) * fit.curves.real[..., None] - counted.mass).sum((1, 2))
     return counted.log_likelihood - surplus - 0.5 * (shape.loose * shape.start.square()).sum(-1)

@@ -57,9 +57,9 @@ class Pass(NamedTuple):
     mass: MassModel
 
 
-def one_pass(fit: Fit, grid: Grid, slack: float) -> Pass:
+def one_pass(fit: Fit, grid: Grid, slack: float, scored: bool = False) -> Pass:
     curves, profile, restraints, members = fit
-    counted, arc = tally(curves, grid, profile, slack, members)
+    counted, arc = tally(curves, grid, profile, slack, members, scored)
     doubt = overlap_doubt(curves, grid, counted, profile.sd)
     shape, mass = (
         ShapeModel(curves, grid, counted, doubt, restraints),
@@ -70,9 +70,9 @@ def one_pass(fit: Fit, grid: Grid, slack: float) -> Pass:
     turned = shape.start.lerp(
         turned, (room / norm(turned[:, : curves.center.shape[1]] - curves.center)).clamp(max=1)[:, None]
     )
-    moved = curves.with_vector(torch.cat([turned, mass.best()], 1))
+    moved = curves.with_vector(torch.cat([turned, mass.best().view(len(turned), -1)], 1))
     # A window's far end stays where it is.
     slide = ((moved.center - curves.center)[:, None] * curves.jets().directions).sum(-1)
     profile = Profile(shape.thickness(turned), (counted.strays.sum(-1) + 0.1) / curves.length, profile.halo)
-    members = members._replace(arc=arc - slide.flatten()[members.branch])
+    members = members._replace(arc=arc - slide.take(members.branch))
     return Pass(Fit(moved.with_length(moved.length - slide), profile, restraints, members), counted, shape, mass)

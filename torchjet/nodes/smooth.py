@@ -40,7 +40,7 @@ def fit_smooth(fit: Fit, bins: int) -> Estimate:
     curves = shape.curves
     turned, bend, direction, center = shape.posterior(shape.best())
     filled, slope = mass.posterior(mass.best())
-    curves, held = curves.with_vector(torch.cat([turned, filled], 1)), counted.mass.sum(-1)
+    curves, held = curves.with_vector(torch.cat([turned, filled.flatten(1)], 1)), counted.mass.sum(-1)
     hessian = shape.expand(turned).penalized(turned, shape.loose).hessian
     thickness = ((fit.profile.sd.square() * held).sum(-1) / held.sum(-1)).sqrt()
     tolerance = _LINE_TOLERANCE + 3 * held.where(curves.real, torch.inf).amin(-1).rsqrt()

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..edges.expect import LOGISTIC, log_ball, odds_of, step_up
 from ..geometry.curves import Curves, Grid
 from ..groups import group_max, group_sum, runs
+from ..tensors import columns_at
 from .members import Members
 
 
@@ -25,7 +26,7 @@ class Tally(NamedTuple):
     fourth: Tensor  # (B, S, G) summed |e|^4
     strays: Tensor  # (B, S, G) mass of the background
     offset: Tensor  # (B, S, G, D) summed e
-    log_likelihood: Tensor  # (B,) the sum of the log intensity over the points
+    log_likelihood: Tensor  # (B,) the sum of the log intensity over the points; 0 unless `scored`
 
 
 class Profile(NamedTuple):
@@ -34,7 +35,9 @@ class Profile(NamedTuple):
     halo: Tensor  # (B, S) the radius within which points were gathered
 
 
-def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: Members) -> tuple[Tally, Tensor]:
+def tally(
+    curves: Curves, grid: Grid, profile: Profile, slack: float, members: Members, scored: bool
+) -> tuple[Tally, Tensor]:
     """Also a better guess of each member's arc length.
 
     `slack` widens the tubes in proportion to arc length, for curves that are still rough.
@@ -48,7 +51,7 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
     log_peak = curves.log_density(grid).clamp(min=-300) - (dim - 1) * (sd * math.sqrt(2 * math.pi)).log()
     log_floor = profile.background.log()[..., None] - log_ball(profile.halo[..., None].maximum(4 * sd), dim - 1)
     table = (
-        torch.cat([nodes, tangents, bends, torch.stack([r, sd, log_peak, log_floor], -1)], -1)
+        torch.cat([nodes, tangents, bends, torch.stack([r, LOGISTIC / sd, log_peak, log_floor], -1)], -1)
         .flatten(0, 2)
         .T.contiguous()
     )
@@ -56,29 +59,30 @@ def tally(curves: Curves, grid: Grid, profile: Profile, slack: float, members: M
     log_likelihood = r.new_zeros(len(r))
     for part, first, count in runs(members.point, dim):
         branch, point, weight = members.branch[part], members.point[part] - first, members.weight[part]
-        own_step = step[branch]
-        node = branch * bins + (members.arc[part] / own_step).clamp_(0, bins - 1).long()
-        place, tangent, bend, scalars = table.gather(1, node.expand(len(table), -1)).split([dim, dim, dim, 4])
-        arc, width, log_peak, log_floor = scalars
-        e = members.position[:, part] - place
+        own_step = step.gather(0, branch)
+        node = (members.arc[part] / own_step).clamp_(0, bins - 1).long().add_(branch, alpha=bins)
+        place, tangent, bend, scalars = columns_at(table, node).split([dim, dim, dim, 4])
+        arc, sharpness, log_peak, log_floor = scalars
+        e = torch.sub(members.position[:, part], place, out=place)
         ahead = (e * tangent).sum(0)
-        e.addcmul_(tangent, ahead, value=-1).addcmul_(
-            bend, ahead.minimum(own_step).maximum(-own_step).square(), value=-0.5
-        )
-        squares, arc = e.square().sum(0), arc + ahead
+        e.addcmul_(tangent, ahead, value=-1).addcmul_(bend, ahead.abs().minimum(own_step).square_(), value=-0.5)
+        squares, arc = e.square().sum(0), ahead.add_(arc)
         log_floor = group_max(log_floor, point, count).gather(0, point)
-        odds = odds_of(log_peak - 0.5 * squares / width.square() - log_floor).mul_(step_up(LOGISTIC * arc / width))
-        background = (group_sum(odds, point, count) + 1).reciprocal_().gather(0, point)
-        share = odds * background
+        log_odds = log_peak.sub_(log_floor).addcmul_(squares, sharpness.square(), value=-0.5 / LOGISTIC**2)
+        odds = odds_of(log_odds).mul_(step_up(sharpness.mul_(arc)))
+        background = group_sum(odds, point, count).add_(1).reciprocal_().gather(0, point)
+        share = odds.mul_(background)
         mass = share * weight
-        strays = background * weight * (arc > 0)
-        scalars = torch.stack([mass, mass * share, mass * squares, mass * squares.square(), strays])
-        cell = branch * (bins + 1) + (arc / own_step).clamp_(0, bins).long()
-        for total, values in zip(totals.split([5, dim]), (scalars, e * mass), strict=True):
-            total.scatter_add_(1, cell.expand_as(values), values)
+        scatter = mass * squares
+        moments = (mass, share.mul_(mass), scatter, squares.mul_(scatter), (background * weight).mul_(arc > 0))
+        cell = (arc / own_step).clamp_(0, bins).long().add_(branch, alpha=bins + 1)
+        for total, values in zip(totals[:5], moments, strict=True):
+            total.scatter_add_(0, cell, values)
+        totals[5:].scatter_add_(1, cell.expand_as(e), e.mul_(mass))
         arcs.append(arc)
-        once = torch.nn.functional.pad(point.diff(), (1, 0), value=1)
-        log_likelihood.scatter_add_(0, branch // r.shape[1], once * weight * (log_floor - background.log()))
+        if scored:
+            once = torch.nn.functional.pad(point.diff(), (1, 0), value=1)
+            log_likelihood.scatter_add_(0, branch // r.shape[1], once * weight * (log_floor - background.log()))
     totals = totals.T.view(*r.shape[:2], bins + 1, -1)[:, :, :bins]
     mass, certain, scatter, fourth, strays = totals[..., :5].unbind(-1)
     return Tally(mass, certain, scatter, fourth, strays, totals[..., 5:], log_likelihood), torch.cat(arcs)
