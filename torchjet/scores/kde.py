@@ -15,6 +15,7 @@ from .query import as_query
 _LEAF_SIZE = 512
 # Arrays that are passed over many times take only this part of a working array, and so stay in a CPU's cache.
 _CACHE_SHARES = 4
+_LOG_2 = math.log(2)
 
 
 class KDEScore:
@@ -92,12 +93,12 @@ def _kernel_sums(leaves: Leaves, keys: Tensor, x: Tensor, sigma: Tensor) -> Tens
         lowest = leaves.least_log_weight[leaf, None] - 0.5 * precision * farthest.square() - rows[-1]
         underflows = bool((lowest < -EXP_RANGE).any())
         factors = torch.cat([offset * precision, constant, precision, torch.ones_like(precision)])
-        sums, peak = _tile_sums(keys, leaf, factors.transpose(0, 1).contiguous(), safe, underflows)
+        sums, peak = _tile_sums(keys, leaf, factors.permute(1, 2, 0).contiguous(), safe, underflows)
         share = real.to(sums)
         if peak is not None:
             before, top = top, top.scatter_reduce(0, query.flatten(), peak.flatten(), "amax")
             total, share = total * (before - top).exp(), share * (peak - top[query]).exp()
-        sums = sums.transpose(0, 1) * share
+        sums = sums.permute(2, 0, 1) * share
         sums = torch.cat([torch.addcmul(sums[:dim], offset, sums[dim], value=-1), sums[dim:]])
         total = total.scatter_add(1, query.flatten().expand(dim + 1, -1), sums.flatten(1))
     return torch.cat([total[:dim] / total[dim], total[dim:].log() + floor + top]).T
@@ -106,25 +107,26 @@ def _kernel_sums(leaves: Leaves, keys: Tensor, x: Tensor, sigma: Tensor) -> Tens
 def _tile_sums(
     keys: Tensor, leaf: Tensor, factors: Tensor, safe: bool, underflows: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """(T, D + 1, h) sums of exp(keys . factors - peak) * [offset, 1] over each tile's leaf, and the peaks (T, h).
+    """(T, h, D + 1) sums of exp(keys . factors - peak) * [offset, 1] over each tile's leaf, and the peaks (T, h).
 
     Where exp is `safe` from overflow, no peak is taken out.
     """
-    (_, width, height), size = factors.shape, keys.shape[-1]
+    (_, height, width), size = factors.shape, keys.shape[-1]
     # Each thread brings a cache of its own.
     shares = max(1, _CACHE_SHARES // torch.get_num_threads())
     step = min(len(leaf), next(chunks(len(leaf), shares * max(height, 2 * width) * size, keys.device)).stop)
     # Fresh memory for each block would take longer than its exp, but autograd needs every block kept.
     graph = torch.is_grad_enabled() and (keys.requires_grad or factors.requires_grad)
-    buffer = None if graph else factors.new_empty(step, size, height)
+    buffer = None if graph else factors.new_empty(step, height, size)
     sums, peaks = [], []
-    for some, columns in zip(leaf.split(step), factors.split(step), strict=True):
+    # In base 2, since torch's exp2 is a third faster than its exp on an AMD CPU.
+    for some, rows in zip(leaf.split(step), (factors / _LOG_2).split(step), strict=True):
         block = keys.index_select(0, some)
-        logits = torch.bmm(block.mT, columns, out=None if buffer is None else buffer[: len(block)])
+        logits = torch.bmm(rows, block, out=None if buffer is None else buffer[: len(block)])
         if not safe:
-            peaks.append(logits.detach().amax(1, keepdim=True))
+            peaks.append(logits.detach().amax(2, keepdim=True))
             logits.sub_(peaks[-1])
         if underflows or not safe:
-            logits.clamp_(min=-EXP_RANGE)
-        sums.append(torch.bmm(block[:, :-2], logits.exp_()))
-    return torch.cat(sums), None if safe else torch.cat(peaks)[:, 0]
+            logits.clamp_(min=-EXP_RANGE / _LOG_2)
+        sums.append(torch.bmm(logits.exp2_(), block[:, :-2].mT))
+    return torch.cat(sums), None if safe else torch.cat(peaks)[..., 0] * _LOG_2
