@@ -107,7 +107,7 @@ def test_a_wide_cloud_and_a_thinned_one(monkeypatch):
     axes = torch.linalg.qr(gaussian((40, 4), 0, LIKE)).Q.T
     wide = scenes.Scene(scene.arcs @ axes, scene.radius)
     assert wide.edge_f1(find_network(wide.cloud(200))) == 1
-    monkeypatch.setattr("torchjet.edges.fit._MOST_POINTS", 1024)
+    monkeypatch.setattr("torchjet.edges.thinning._MOST_POINTS", 1024)
     assert TREE.edge_f1(find_network(TREE.cloud(600))) == 1
 
 

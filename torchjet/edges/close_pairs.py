@@ -7,7 +7,7 @@ import torch
 from ..graph.skeleton import Skeleton
 from ..groups import first_claims, group_argmax
 from ..sparse import components
-from ..tensors import norm
+from ..tensors import norm, take
 from .tubes import blur
 
 _NARROW = math.radians(35)
@@ -17,6 +17,8 @@ _OVERLAP = 12.0
 _TANGENT = math.radians(10)
 # A stem that turns by more than this may be another branch, which the pair met there.
 _BEND = math.radians(30)
+# A segment shorter than this many blurs has no direction.
+_STUB = 2.0
 
 
 def unzip_close_pairs(skeleton: Skeleton) -> Skeleton:
@@ -27,7 +29,11 @@ def unzip_close_pairs(skeleton: Skeleton) -> Skeleton:
     headings = skeleton.tangent[segment] * (1 - 2 * side)[..., None]
     # The angle between the two branches other than each; the narrowest pair leaves the stem.
     angle, stem = norm(headings.roll(1, 1) - headings.roll(2, 1)).min(1, keepdim=True)
-    (narrow,) = (angle[:, 0] < _NARROW).nonzero().unbind(1)
+    # A stub at a junction points anywhere, and the sisters of a real pair lead on from their stem.
+    is_stem = torch.arange(3, device=stem.device) == stem
+    onward = (headings * take(headings, stem)).sum(-1) < 0
+    sound = (is_stem | (onward & (skeleton.length > _STUB * blur(skeleton))[segment])).all(1)
+    (narrow,) = ((angle[:, 0] < _NARROW) & sound).nonzero().unbind(1)
     if not len(narrow):
         return skeleton
     angle = angle[narrow, 0].clamp(min=1e-9)
