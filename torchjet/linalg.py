@@ -76,8 +76,7 @@ class Factor(NamedTuple):
         """Least and greatest singular value of the design, by power iteration: an SVD would wait for the host."""
         with torch.no_grad():
             if self.scale.shape[-1] <= _FEW_UNKNOWNS:
-                least = _greatest_eigenvalue(self.inverse()).rsqrt()
-                return least.where(self.full_rank, 0), _greatest_eigenvalue(self.gram).sqrt()
+                return _singular_range(self.gram, self.inverse(), self.full_rank)
             probe = torch.arange(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device).square().cos()
             small = self.scale * probe
             large = self.gram.diagonal(0, -2, -1) * probe
@@ -99,6 +98,10 @@ class Factor(NamedTuple):
         return 2 * (self.lower.diagonal(0, -2, -1) / self.scale.where(self.scale > 0, 1)).log().sum(-1)
 
 
+def _singular_range(gram: Tensor, inverse: Tensor, full_rank: Tensor) -> tuple[Tensor, Tensor]:
+    return _greatest_eigenvalue(inverse).rsqrt().where(full_rank, 0), _greatest_eigenvalue(gram).sqrt()
+
+
 def _greatest_eigenvalue(matrix: Tensor) -> Tensor:
     """sqrt(sum l^4 / sum l^2) over the eigenvalues l of a positive matrix, which leans toward the greatest."""
     return norm((matrix @ matrix).flatten(-2)) / norm(matrix.flatten(-2))
@@ -116,6 +119,38 @@ def factorize(gram: Tensor, damping: Tensor | float = 0.0) -> Factor:
     full_rank = (info == 0) & (lower.diagonal(0, -2, -1).square() > _LEAST_PIVOT).all(-1)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     return Factor(gram, choose(full_rank, lower.mT, identity).mT, scale.where(full_rank[..., None], 0), full_rank)
+
+
+def small_inverse(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse of Gram matrices (P, P, B), and (B,) whether they have full rank, as `factorize` would give them.
+
+    By Gauss-Jordan sweeps with the batch as the last axis, which for a few unknowns beats a LAPACK call on each matrix.
+    """
+    diagonal = gram.diagonal().T
+    used, identity = diagonal != 0, torch.eye(len(gram), dtype=gram.dtype, device=gram.device)[..., None]
+    scale = diagonal.where(used, 1).rsqrt() * used
+    scales, pivots = scale[:, None] * scale, []
+    matrix = gram * scales
+    matrix.diagonal().add_(~used.T)
+    for k, axis in enumerate(identity):
+        pivots.append(torch.threshold(matrix[k, k].clone(), _LEAST_PIVOT, torch.inf))
+        # Taking 1 off the pivot lets one update do the pivot's row and column too, and leaves 2 on the diagonal.
+        row = matrix[k] - axis
+        matrix.addcmul_(row[:, None], row / pivots[-1], value=-1)
+    full_rank = torch.stack(pivots).sum(0).isfinite()
+    matrix.diagonal().sub_(2)
+    return matrix * (scales * -full_rank.to(gram)), full_rank
+
+
+def solve_normal_equations(gram: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """gram^-1 rhs for (B, P, P) and (B, P, K), and the least and the greatest singular value of the design."""
+    if gram.shape[-1] > _FEW_UNKNOWNS:
+        factor = factorize(gram)
+        return factor.solve(rhs), *factor.singular_range()
+    # Flattened, these are plain transposes, which torch copies in blocks.
+    inverse, full_rank = small_inverse(gram.flatten(1).T.contiguous().unflatten(0, gram.shape[1:]))
+    inverse = inverse.flatten(0, 1).T.contiguous().view_as(gram)
+    return inverse @ rhs, *_singular_range(gram.detach(), inverse.detach(), full_rank)
 
 
 def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:

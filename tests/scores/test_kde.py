@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import torchjet
 from torchjet import KDEScore
 from torchjet.synthetic import random_junction
 from torchjet.tensors import gaussian, uniform
@@ -72,3 +73,23 @@ def test_close_queries_among_leaves_that_span_gaps(sigma, monkeypatch):
     points = (5 * gaussian((150, 1, 2), 0, like) + 0.03 * gaussian((150, 7, 2), 1, like)).flatten(0, 1)
     x, sigmas = points[0] + 0.2 * gaussian((50, 2), 2, like), sigma * (1 + uniform((50, 1), 3, like))
     assert_close(sigmas * KDEScore(points)(x, sigmas), sigmas * dense(points, x, sigmas)[0], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_many_queries_together_go_through_a_grid_and_stay_exact(dim, device, monkeypatch):
+    like = torch.zeros((), dtype=torch.float64, device=device)
+    points = gaussian((6000, dim), 0, like) * like.new_tensor([0.3, 0.05, 0.01][:dim]) + 1e3
+    weights = (3 * gaussian((6000,), 1, like)).exp().requires_grad_()
+    x = 1e3 + 0.05 * gaussian((3000, dim), 2, like)
+    x[0] = 1e3 + 2
+    held, grid_sums = [], torchjet.scores.kde.grid_sums
+    monkeypatch.setattr("torchjet.scores.kde.grid_sums", lambda *args: held.append(grid_sums(*args)) or held[-1])
+    kde, x = KDEScore(points, weights), x.requires_grad_()
+    got, some = kde(x, 0.05), slice(0, None, 10)
+    assert 0.8 < held[0][1].double().mean() < 1
+    shares = (weights.log() - (x[some, None] - points).square().sum(-1) / (2 * 0.05**2)).softmax(-1)
+    wanted = (shares @ (points - 1e3) - (x[some] - 1e3)) / 0.05**2
+    assert_close(0.05 * got[some], 0.05 * wanted, atol=1e-9, rtol=0)
+    assert_close(kde.effective_sample_size(x, 0.05)[some], 1 / shares.square().sum(-1), atol=0, rtol=1e-7)
+    for ours, theirs in zip(*(torch.autograd.grad(y.sum(), (x, weights)) for y in (got[some], wanted)), strict=True):
+        assert_close(ours, theirs, atol=1e-6 * theirs.abs().max().item(), rtol=0)

@@ -86,12 +86,14 @@ class RayPosterior(NamedTuple):
         # Coordinates and queries share one long last axis, which the products are vectorised over.
         fields = torch.cat([self.z] * dim, -1)[..., None, :, :] * lever[..., None, :]
         fields = fields.addcmul_(self.directions[..., None], rest[..., None, :]).unflatten(-1, (dim, -1))
-        fields.diagonal(0, -3, -2).add_(shift[..., None])
+        fields.flatten(-3, -2)[..., :: dim + 1, :].add_(shift[..., None, :])
         return fields
 
-    def jet_fields(self) -> Tensor:
+    def jet_fields(self, strength: Tensor | float = 1.0) -> Tensor:
         """Slope and curvature basis fields, (..., S, D, D, M), for the packed jets slope * direction + curvature."""
-        return self.sway(2, 0.5, radial=1)
+        # The fields are linear in the moments, which are far fewer numbers to scale by a `strength` (..., 1, M).
+        p, first, second, third = self.moments
+        return self._replace(moments=(p, first * strength, second * strength, third * strength)).sway(2, 0.5, radial=1)
 
     def _combination(self, outward: Tensor, inward: Tensor) -> Tensor:
         """outward * direction - inward * mean for coefficients (..., S, M), flattened to (..., S, D M)."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..checks import as_center, as_count, as_rays, as_sigma, require
 from ..geometry.rays import RayPosterior, is_full_line, unpack_jets
 from ..junction import Junction, Status
-from ..linalg import factorize, orthonormal_rows
+from ..linalg import orthonormal_rows, solve_normal_equations
 from ..scores.query import Field, Score
 from ..tensors import choose, chunks, items, joined, norm, take
 from .response import basis_fields, design_matrix, matched_response
@@ -112,8 +112,7 @@ def _solve(design: Tensor, response: Tensor, line: Tensor | None) -> _Solution:
         design = torch.cat([design.mT, pin[..., None]], 2).mT
         response = torch.nn.functional.pad(response, (0, 0, 0, 1))
     # The normal equations lose condition^2 * 1e-16, which is nothing beside the method's own error of order sigma.
-    factor = factorize(design.mT @ design)
-    return _Solution(factor.solve((response.mT @ design).mT), *factor.singular_range())
+    return _Solution(*solve_normal_equations(design.mT @ design, (response.mT @ design).mT))
 
 
 def _solve_all_rows(field: Field, v: Tensor, w: Tensor, ratio: Tensor, line: Tensor | None) -> tuple[_Solution, Tensor]:
@@ -134,8 +133,8 @@ def _solve_dense(problem: _Problem, fit_center: bool) -> _Solution:
     parts = []
     for i in chunks(batch, queries * dim * problem.v.shape[1] * dim, problem.v.device):
         v, w, used, response, ratio, line = items(problem, i)
-        fields = basis_fields(RayPosterior.at(ray_queries(v), v, w, near=True), ratio if fit_center else None)
-        design = fields.flatten(2).mul_(used.tile(dim)[:, None].to(fields)).mT
+        posterior = RayPosterior.at(ray_queries(v), v, w, near=True)
+        design = basis_fields(posterior, ratio if fit_center else None, used).flatten(2).mT
         parts.append(_solve(design, response.mT.flatten(1)[..., None], line if fit_center else None))
     solution = joined(parts)
     return solution._replace(unknowns=solution.unknowns.unflatten(1, (-1, dim))[..., 0])

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..checks import as_points, as_tensor, require
 from ..tensors import chunks, items
 from ..tree import leaf_indices
+from .kde_grid import grid_sums
 from .kde_leaves import EXP_RANGE, Leaves, build_leaves, near_tiles
 from .query import as_query
 
@@ -65,11 +66,19 @@ class KDEScore:
         # A query whose exponent overflows is as bad as NaN, and must not spoil the tests that it shares with others.
         finite = ((flat - leaves.center[0]).square().sum(-1) * scale**-2).isfinite()[:, None]
         flat, scale = flat.where(finite, leaves.center[0]), scale.where(finite[:, 0], 1)
-        # At a wide sigma every query pairs with every leaf, so that is what a chunk must have room for.
-        cost = len(leaves.center) + x.shape[-1]
-        parts = [_kernel_sums(leaves, keys, flat[part], scale[part]) for part in chunks(len(flat), cost, flat.device)]
-        sums = torch.cat(parts).where(finite, math.nan).to(x.device)
+        if (gridded := grid_sums(leaves, keys, flat, scale)) is None:
+            sums = _direct_sums(leaves, keys, flat, scale)
+        else:
+            sums, holds = gridded
+            sums = sums.index_put((~holds,), _direct_sums(leaves, keys, flat[~holds], scale[~holds]))
+        sums = sums.where(finite, math.nan).to(x.device)
         return sums[:, -1].reshape(x.shape[:-1]), sums[:, :-1].reshape(x.shape)
+
+
+def _direct_sums(leaves: Leaves, keys: Tensor, x: Tensor, sigma: Tensor) -> Tensor:
+    # At a wide sigma every query pairs with every leaf, so that is what a chunk must have room for.
+    parts = chunks(len(x), len(leaves.center) + x.shape[1], x.device)
+    return torch.cat([_kernel_sums(leaves, keys, x[part], sigma[part]) for part in parts])
 
 
 def _kernel_sums(leaves: Leaves, keys: Tensor, x: Tensor, sigma: Tensor) -> Tensor:

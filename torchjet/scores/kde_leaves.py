@@ -15,7 +15,7 @@ from ..tree import distances
 
 # Skipped samples change sigma * score by less than this, for any query. That is a worst case over every leaf at once;
 # on curves the change is near 1e-13.
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 # exp overflows float64 past 709 and turns slow on subnormal results.
 EXP_RANGE = 600.0
 # Padding repeats a point at this much less log weight, which changes no digit of a float64 sum.
@@ -106,7 +106,7 @@ def _log_share(extents: Tensor, from_middle: Tensor, sigma: Tensor) -> Tensor:
 
     Its lever on the mean is at most twice the distance to the farthest point, by `extents` (K,) from the middle.
     """
-    return math.log(_TOLERANCE / (2 * len(extents))) - (2 + 2 * (extents.max() + from_middle) / sigma).log()
+    return math.log(TOLERANCE / (2 * len(extents))) - (2 + 2 * (extents.max() + from_middle) / sigma).log()
 
 
 def _lower_bound(leaves: Leaves, gap: Tensor, sigma: Tensor) -> Tensor:
