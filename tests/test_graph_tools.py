@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchjet.graph.skeleton import walk_edges
 from torchjet.groups import first_claims, group_argmax, group_cumsum, group_sum
 from torchjet.sparse import Index, shortest_paths, spanning_forest
-from torchjet.tensors import gaussian, uniform
+from torchjet.tensors import ascending, gaussian, uniform
 
 LIKE = torch.zeros((), dtype=torch.float64)
 
@@ -57,3 +57,9 @@ def test_reductions_over_groups():
         True,
         True,
     ]
+
+
+def test_ascending_is_the_stable_order(device):
+    x = torch.randn(70_000, generator=torch.Generator().manual_seed(0)).double().round(decimals=2)
+    x = torch.cat([x, x.new_tensor([0.0, -0.0, torch.inf, -torch.inf, 1e-310, -1e-310])]).to(device)
+    assert torch.equal(ascending(x), x.argsort(stable=True))

@@ -15,6 +15,8 @@ from .tensors import chunks
 
 # Under this many queries, starting threads costs more than it saves.
 _THREADED_QUERIES = 4096
+# Balls that cover a cloud cost about a query for this many of its points; and so many of them are worth a thread's job.
+_POINTS_PER_QUERY, _BALLS_PER_JOB = 4, 256
 # Balls whose radii agree within this factor share one search.
 _RADIUS_STEP = 1.3
 # Balls lie far apart, so a leaf of several would span, and be tested against, many points that none of them holds.
@@ -57,8 +59,7 @@ class Index:
         where, size = _host(centers), _host(radii)
         group = np.floor(np.log(size.clip(min=1e-300)) / math.log(_RADIUS_STEP))
 
-        def search(level: float) -> tuple[np.ndarray, np.ndarray]:
-            (some,) = np.nonzero(group == level)
+        def search(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = _kd_tree(where[some], _BALLS_PER_LEAF).sparse_distance_matrix(
                 self._tree, size[some].max(), output_type="ndarray"
             )
@@ -66,9 +67,15 @@ class Index:
             inside = found["v"] <= size[ball]
             return ball[inside], found["j"][inside]
 
-        # SciPy releases the interpreter while it searches.
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            found = list((pool.map if len(where) > _THREADED_QUERIES else map)(search, np.unique(group)))
+        jobs = [np.nonzero(group == level)[0] for level in np.unique(group)]
+        if max(len(where), len(self.points) // _POINTS_PER_QUERY) > _THREADED_QUERIES:
+            # The split does not follow the count of threads, so neither does the order of the pairs.
+            jobs = [part for some in jobs for part in np.array_split(some, -(-len(some) // _BALLS_PER_JOB))]
+            # SciPy releases the interpreter while it searches.
+            with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+                found = list(pool.map(search, jobs))
+        else:
+            found = list(map(search, jobs))
         balls, rows = map(np.concatenate, zip((np.zeros(0, np.int64),) * 2, *found, strict=True))
         return _beside(balls, centers), _beside(rows, centers)
 
@@ -103,7 +110,7 @@ def spanning_forest(size: int, links: Tensor, costs: Tensor) -> Tensor:
     tagged = _host(costs).astype(np.float64).clip(min=1e-300).view(np.int64) & ~mask | np.arange(len(links))
     a, b = _host(links).astype(np.int32).T
     # A sparse matrix would add up repeated links; with its rows laid out by hand it keeps them apart.
-    by_row, starts = np.argsort(a, kind="stable"), np.append(0, np.bincount(a, minlength=size).cumsum())
+    by_row, starts = _host(links[:, 0].argsort(stable=True)), np.append(0, np.bincount(a, minlength=size).cumsum())
     matrix = csr_matrix((tagged.view(np.float64)[by_row], b[by_row], starts.astype(np.int32)), (size, size))
     chosen = np.zeros(len(links), bool)
     chosen[csgraph.minimum_spanning_tree(matrix, overwrite=True).data.view(np.int64) & mask] = True

@@ -129,6 +129,12 @@ def take(x: Tensor, index: Tensor) -> Tensor:
     return x[torch.arange(len(x), device=x.device).view(-1, *[1] * (index.ndim - 1)), index]
 
 
+def ascending(x: Tensor) -> Tensor:
+    """The stable order of float64 values (N,), by their bits: torch sorts integers several times faster."""
+    bits = (x + 0.0).view(torch.int64)
+    return (bits ^ (bits >> 63 & 2**63 - 1)).argsort(stable=True)
+
+
 def columns_at(table: Tensor, index: Tensor) -> Tensor:
     """table[:, index] for a table (K, N), several times faster than indexing is."""
     return table.gather(1, index.expand(len(table), -1))

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..scores.kde import KDEScore
 from ..scores.query import Score
 from ..sparse import Index
-from ..tensors import chunks, gaussian, norm
+from ..tensors import ascending, chunks, gaussian, norm
 
 _PLAIN_DIMENSIONS, _MOST_DIMENSIONS = 12, 32
 _SPARE_VECTORS, _POWER_STEPS = 16, 3
@@ -72,7 +72,7 @@ def prepare(points: Tensor, aligned: bool = False) -> Cloud:
     axes = axes * (1 - 2 * (skew < 0))[:, None]
     inner = torch.cat([(points[part] - origin) @ axes.T for part in parts])
     if aligned:
-        inner = inner.index_select(0, inner[:, 0].argsort())
+        inner = inner.index_select(0, ascending(inner[:, 0]))
         inner = inner.index_select(0, Index(inner).order())
     return Cloud(Index(inner), origin, axes)
 
@@ -81,8 +81,9 @@ def _distinct_rows(points: Tensor) -> Tensor:
     """In an order of their own, so that nothing downstream depends on the file's."""
     probe = gaussian(points.shape[1:], 0, points.new_empty(0, dtype=torch.float64))
     parts = list(chunks(len(points), points.shape[1], points.device))
-    key, order = torch.cat([(points[part] * probe).sum(-1) for part in parts]).sort()
-    tied = (key[1:] == key[:-1]).nonzero()[:, 0]
+    key = torch.cat([(points[part] * probe).sum(-1) for part in parts])
+    order = ascending(key)
+    tied = (key.take(order).diff() == 0).nonzero()[:, 0]
     repeated = tied[(points[order[tied]] == points[order[tied + 1]]).all(-1)]
     return order[torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)]
 

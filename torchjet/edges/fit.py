@@ -1,6 +1,6 @@
 """From points to a fitted skeleton: propose one, then let rounds of fitting and testing reshape it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import torch
@@ -28,6 +28,8 @@ from .tubes import Pairs, halo_pairs
 FEWEST_POINTS = NEIGHBOURS + 1
 # The count of rounds is fixed, so that no part of a cloud waits for another or depends on it.
 ROUNDS, _SECOND_PROPOSAL, _STEPS = 7, 2, 3
+# An ample overview has no weak spurs or gaps to wear down, so it skips the rounds that do only that.
+_AMPLE_ROUNDS = (0, 1, 2, 3, ROUNDS - 1)
 # How clear an edge must stand in the first rounds, while a fork may still be sliding back from its crotch.
 _EARLY_CLEARANCE = (0.7, 0.85)
 # Enough rounds of merging to turn a chain of single points into one segment, and to tidy up after a change.
@@ -63,12 +65,12 @@ def fit_overview(cloud: Index, progress: tqdm | None = None) -> Skeleton | None:
         return None
     rows = cloud.evenly_thinned(stride)
     sample = Index(cloud.points[rows])
-    rounds = _rounds(propose(sample.points, neighbour_graph(sample)), sample, cloud, rows)
+    rounds = _rounds(propose(sample.points, neighbour_graph(sample)), sample, cloud, rows, _AMPLE_ROUNDS)
     *_, first_fit = islice(rounds, _SECOND_PROPOSAL)
     if not is_ample(first_fit, len(sample.points)):
         return None
     if progress is not None:
-        progress.update(_SECOND_PROPOSAL)
+        progress.update(_SECOND_PROPOSAL + ROUNDS - len(_AMPLE_ROUNDS))
     return _finished(rounds, progress)
 
 
@@ -79,18 +81,23 @@ def _finished(rounds: Iterator[Skeleton], progress: tqdm | None) -> Skeleton:
     return drop_stubs(skeleton)
 
 
-def _rounds(skeleton: Skeleton, sample: Index, cloud: Index, taken: Tensor | None) -> Iterator[Skeleton]:
+def _rounds(
+    skeleton: Skeleton, sample: Index, cloud: Index, taken: Tensor | None, numbers: Iterable[int] = range(ROUNDS)
+) -> Iterator[Skeleton]:
     """The skeleton after each round. The sample is the cloud's rows `taken`, or all of it."""
     skeleton = merge_segments(skeleton, _ALL_MERGES, forced=True)
-    for number in range(ROUNDS):
+    for number in numbers:
         second, last, pairs = number == _SECOND_PROPOSAL, number == ROUNDS - 1, halo_pairs(skeleton, sample)
         for step in range(1, _STEPS + 1):
             (moments, census), radius = expect(skeleton, pairs, counting=step == _STEPS), skeleton.radius
             skeleton = maximize(skeleton, moments)
         skeleton = weigh(skeleton, census, radius, pairs.halo, settled=number > _SECOND_PROPOSAL)
         if second:
-            rows, overlooked = _overlooked(skeleton, cloud, pairs if taken is None else halo_pairs(skeleton, cloud))
-            if taken is not None:
+            # A proposal needs more neighbours than thinning skips, so the sample shows whether there is any to make.
+            if taken is None or not bool(_outside(skeleton, sample, pairs).any()):
+                rows, overlooked = _overlooked(skeleton, sample, pairs)
+            else:
+                rows, overlooked = _overlooked(skeleton, cloud, halo_pairs(skeleton, cloud))
                 sample = Index(cloud.points[torch.cat([taken, rows[~torch.isin(rows, taken)]])])
         if not last:
             skeleton = split_segments(skeleton, moments)
@@ -109,10 +116,16 @@ def _rounds(skeleton: Skeleton, sample: Index, cloud: Index, taken: Tensor | Non
         yield skeleton
 
 
+def _outside(skeleton: Skeleton, cloud: Index, pairs: Pairs) -> Tensor:
+    """(N,) whether each point lies outside every tube's halo."""
+    left = torch.ones_like(cloud.points[:, 0], dtype=torch.bool)
+    return left.index_fill_(0, pairs.key[is_tube(skeleton)[pairs.segment]], False)
+
+
 def _overlooked(skeleton: Skeleton, cloud: Index, pairs: Pairs) -> tuple[Tensor, Skeleton]:
     """The rows of the points that lie together outside every tube's halo, and a second proposal from them."""
-    left = torch.ones_like(cloud.points[:, 0], dtype=torch.bool)
-    (rows,) = left.index_fill_(0, pairs.key[is_tube(skeleton)[pairs.segment]], False).nonzero().unbind(1)
+    left = _outside(skeleton, cloud, pairs)
+    (rows,) = left.nonzero().unbind(1)
     gaps, near = cloud.nearest(cloud.points[rows], FEWEST_POINTS)
     together = 2 * left[near].sum(-1) >= NEIGHBOURS
     rows, limit = rows[together], gaps[together, -1]

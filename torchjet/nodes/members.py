@@ -10,7 +10,7 @@ from ..edges.tubes import halo_pairs
 from ..graph.skeleton import Skeleton
 from ..groups import group_min, group_sum, spread
 from ..sparse import Index
-from ..tensors import columns_at
+from ..tensors import ascending, columns_at
 from .branches import Branches
 
 # Of an edge: points behind its end were put at the end itself, give or take this.
@@ -37,11 +37,12 @@ class Claims(NamedTuple):
         found = [(run.own, run.t.clamp(0, 1)) for run in shares(skeleton, pairs)] or [(skeleton.mass[:0],) * 2]
         share, t = map(torch.cat, zip(*found, strict=True))
         start = _edge_places(skeleton)[skeleton.edge] + skeleton.arc
-        place, order = start.take(pairs.segment).addcmul_(t, skeleton.length.take(pairs.segment)).sort()
+        place = start.take(pairs.segment).addcmul_(t, skeleton.length.take(pairs.segment))
+        order = ascending(place)
         keys, offset = pairs.key.unique_consecutive(), 0 * skeleton.edge if owner is None else len(index.points) * owner
         explained = group_sum(share, pairs.point, len(keys))
         return cls(
-            place,
+            place.take(order),
             pairs.point.take(order),
             share.take(order),
             columns_at(pairs.position, order),
