@@ -76,7 +76,8 @@ class Factor(NamedTuple):
         """Least and greatest singular value of the design, by power iteration: an SVD would wait for the host."""
         with torch.no_grad():
             if self.scale.shape[-1] <= _FEW_UNKNOWNS:
-                return _singular_range(self.gram, self.inverse(), self.full_rank)
+                least = _greatest_eigenvalue(self.inverse()).rsqrt()
+                return least.where(self.full_rank, 0), _greatest_eigenvalue(self.gram).sqrt()
             probe = torch.arange(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device).square().cos()
             small = self.scale * probe
             large = self.gram.diagonal(0, -2, -1) * probe
@@ -96,10 +97,6 @@ class Factor(NamedTuple):
     def log_det(self) -> Tensor:
         """Log determinant of the Gram matrix over its non-zero columns."""
         return 2 * (self.lower.diagonal(0, -2, -1) / self.scale.where(self.scale > 0, 1)).log().sum(-1)
-
-
-def _singular_range(gram: Tensor, inverse: Tensor, full_rank: Tensor) -> tuple[Tensor, Tensor]:
-    return _greatest_eigenvalue(inverse).rsqrt().where(full_rank, 0), _greatest_eigenvalue(gram).sqrt()
 
 
 def _greatest_eigenvalue(matrix: Tensor) -> Tensor:
@@ -147,10 +144,22 @@ def solve_normal_equations(gram: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor, T
     if gram.shape[-1] > _FEW_UNKNOWNS:
         factor = factorize(gram)
         return factor.solve(rhs), *factor.singular_range()
-    # Flattened, these are plain transposes, which torch copies in blocks.
+    # Flattened, this is a plain transpose, which torch copies in blocks.
     inverse, full_rank = small_inverse(gram.flatten(1).T.contiguous().unflatten(0, gram.shape[1:]))
-    inverse = inverse.flatten(0, 1).T.contiguous().view_as(gram)
-    return inverse @ rhs, *_singular_range(gram.detach(), inverse.detach(), full_rank)
+    if rhs.shape[-1] == 1:
+        solution = _times(inverse, rhs[..., 0].T.contiguous()).T[..., None]
+    else:
+        solution = inverse.permute(2, 0, 1) @ rhs
+    # Power iteration, from the column of the worst-determined unknown.
+    inverse = inverse.detach()
+    column = _times(inverse, inverse.gather(0, inverse.diagonal().argmax(1).expand_as(inverse[:1]))[0])
+    least = (column.square().sum(0) / _times(inverse, column).square().sum(0)) ** 0.25
+    return solution, least.where(full_rank, 0), _greatest_eigenvalue(gram.detach()).sqrt()
+
+
+def _times(symmetric: Tensor, vectors: Tensor) -> Tensor:
+    """(P, B) from (P, P, B) and (P, B)."""
+    return (symmetric * vectors[:, None]).sum(0)
 
 
 def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:

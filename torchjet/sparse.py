@@ -15,10 +15,12 @@ from .tensors import chunks
 
 # Under this many queries, starting threads costs more than it saves.
 _THREADED_QUERIES = 4096
-# Balls that cover a cloud cost about a query for this many of its points; and so many of them are worth a thread's job.
-_POINTS_PER_QUERY, _BALLS_PER_JOB = 4, 256
+# Balls that cover a cloud cost about one query for this many of its points.
+_POINTS_PER_QUERY = 4
+# A search is cut into at most this many jobs for threads, and a job is worth starting for about this many balls.
+_JOBS, _BALLS_PER_JOB = 4, 256
 # Balls whose radii agree within this factor share one search.
-_RADIUS_STEP = 1.3
+_RADIUS_STEP = 1.5
 # Balls lie far apart, so a leaf of several would span, and be tested against, many points that none of them holds.
 _POINTS_PER_LEAF, _BALLS_PER_LEAF = 32, 3
 
@@ -70,7 +72,7 @@ class Index:
         jobs = [np.nonzero(group == level)[0] for level in np.unique(group)]
         if max(len(where), len(self.points) // _POINTS_PER_QUERY) > _THREADED_QUERIES:
             # The split does not follow the count of threads, so neither does the order of the pairs.
-            jobs = [part for some in jobs for part in np.array_split(some, -(-len(some) // _BALLS_PER_JOB))]
+            jobs = [part for some in jobs for part in np.array_split(some, min(_JOBS, 1 + len(some) // _BALLS_PER_JOB))]
             # SciPy releases the interpreter while it searches.
             with ThreadPoolExecutor(torch.get_num_threads()) as pool:
                 found = list(pool.map(search, jobs))

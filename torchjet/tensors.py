@@ -124,6 +124,11 @@ def norm(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(x, dim=-1)
 
 
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Along a short last axis, over which a product with ones adds several times faster than `sum` does."""
+    return (a * b) @ a.new_ones(a.shape[-1])
+
+
 def take(x: Tensor, index: Tensor) -> Tensor:
     """x[b, index[b]] for every b: from (B, N, ...) and (B, ...) indices."""
     return x[torch.arange(len(x), device=x.device).view(-1, *[1] * (index.ndim - 1)), index]

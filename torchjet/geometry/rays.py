@@ -37,6 +37,22 @@ def _near_moments(t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return log_mass, m1, m2, torch.addcmul(2 * m1, t, m2)
 
 
+def _posterior(t: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    log_mass, m1, m2, m3 = ray_moments(t)
+    p = (log_mass + w.where(w > 0, 1).log().masked_fill(w <= 0, -math.inf)).softmax(-2)
+    return p, p * m1, p * m2, p * m3
+
+
+def _near_posterior(t: Tensor, w: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    x = t * -math.sqrt(0.5)
+    mass = torch.erfc(x) * x.square().exp_() * (w * math.sqrt(math.pi / 2))
+    scale = mass.sum(-2, keepdim=True).reciprocal()
+    p = mass * scale
+    first = torch.addcmul(w * scale, t, p)
+    second = torch.addcmul(p, t, first)
+    return p, first, second, torch.addcmul(2 * first, t, second)
+
+
 class RayPosterior(NamedTuple):
     """Where on the rays a noisy point came from. Queries lie on the last axis, which keeps small solves vectorised."""
 
@@ -48,14 +64,11 @@ class RayPosterior(NamedTuple):
 
     @classmethod
     def at(cls, z: Tensor, directions: Tensor, weights: Tensor, *, near: bool = False) -> "RayPosterior":
-        """`near` promises |z| <= 4 and skips the continued fraction."""
+        """`near` promises |z| <= 4, and skips the continued fraction and the logarithms."""
         z, v, w = z.double().mT.contiguous(), directions.double(), weights.double()
         along = v @ z
-        log_mass, m1, m2, m3 = (_near_moments if near else ray_moments)(along)
-        log_weight = w.where(w > 0, 1).log().masked_fill(w <= 0, -math.inf)
-        p = (log_mass + log_weight[..., None]).softmax(-2)
-        first = p * m1
-        return cls(z, v, along, (p, first, p * m2, p * m3), v.mT @ first)
+        moments = (_near_posterior if near else _posterior)(along, w[..., None])
+        return cls(z, v, along, moments, v.mT @ moments[1])
 
     def score(self) -> Tensor:
         """F0 = E[U] - z, (..., D, M)."""

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..linalg import least_squares
-from ..tensors import norm, unit
+from ..linalg import least_squares, orthonormal_rows
+from ..tensors import dot, norm, unit
 
 # In chi-square: a hinge must beat a straight line by the first, and a cubic, which has as many unknowns, by the second.
 _OVER_LINE, _OVER_CUBIC = 22.0, 4.0
@@ -21,25 +21,29 @@ def share_before_kink(means: Tensor, precision: Tensor, least: Tensor) -> Tensor
     No kink is looked for short of the share `least` (B, S).
     """
     chord = unit(means.sum(2, keepdim=True))
-    along = (means * chord).sum(-1)
+    along = dot(means, chord)
     root = precision.sqrt()[..., None]
     across, x = (means - along[..., None] * chord) * root, along / along.amax(-1, keepdim=True).clamp(min=1e-30)
     line = torch.stack([torch.ones_like(x), x], -1) * root
 
-    def beyond_line(columns: Tensor) -> Tensor:
-        return columns - line @ least_squares(line, columns)[0]
+    axes = orthonormal_rows(unit(line.mT).flatten(0, 1)).unflatten(0, x.shape[:2])
 
-    across, bins = beyond_line(across), x.shape[-1]
-    smooth = beyond_line(torch.stack([x.square(), x**3], -1) * root)
+    def beyond_line(rows: Tensor) -> Tensor:
+        return rows.sub_(rows @ axes.mT @ axes)
+
+    across, bins = beyond_line(across.mT).mT, x.shape[-1]
+    smooth = beyond_line(torch.stack([x.square(), x**3], -2) * root.mT).mT
     cubic = (smooth @ least_squares(smooth, across)[0]).square().sum((2, 3))
-    hinges = beyond_line((x[..., None] - x[..., None, _FIRST_HINGE:-1]).clamp(min=0) * root)
+    hinges = beyond_line((x[..., None, :] - x[..., _FIRST_HINGE:-1, None]).clamp_(min=0).mul_(root.mT))
     shares = (torch.arange(_FIRST_HINGE, bins - 2, dtype=x.dtype, device=x.device) - 0.5) / bins
     # Two neighbouring hinges together can put the kink anywhere between their bins.
-    hinges, floor = hinges.mT, _TIE * norm(line[..., 1])[..., None, None]
-    first = hinges[:, :, :-1] / norm(hinges[:, :, :-1])[..., None].hypot(floor).clamp(min=1e-150)
-    second = hinges[:, :, 1:] - (hinges[:, :, 1:] * first).sum(-1, keepdim=True) * first
-    second = second / norm(second)[..., None].hypot(floor).clamp(min=1e-150)
-    gain = ((first @ across).square().sum(-1) + (second @ across).square().sum(-1)) * (1 + _TIE * shares)
+    floor = (_TIE * norm(line[..., 1])[..., None]).square().clamp(min=1e-300)
+    squares, pulls = norm(hinges).square(), hinges @ across
+    first, overlap = squares[..., :-1] + floor, (hinges[:, :, :-1] * hinges[:, :, 1:]).sum(-1)
+    lean = overlap / first
+    second = (squares[..., 1:] - lean * (2 * overlap - lean * squares[..., :-1])).clamp(min=0) + floor
+    added = pulls[:, :, 1:] - lean[..., None] * pulls[:, :, :-1]
+    gain = (norm(pulls[:, :, :-1]).square() / first + norm(added).square() / second) * (1 + _TIE * shares)
     gain, best = (gain * (shares >= least[..., None])).max(-1)
     # Where neither fits, the bins' misfit sets the scale of a real difference.
     noise = ((across.square().sum((2, 3)) - gain) / (bins * (means.shape[-1] - 1))).clamp(min=1)

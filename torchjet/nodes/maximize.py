@@ -18,7 +18,7 @@ from ..geometry.smoothness import (
     series_priors,
 )
 from ..linalg import Quadratic, factorize, levenberg_marquardt
-from ..tensors import block_diagonal
+from ..tensors import block_diagonal, dot
 from .branches import terms_afforded
 from .tally import Tally, exposure
 
@@ -120,12 +120,13 @@ class ShapeModel:
     def misfit(self, x: Tensor) -> tuple[Curves, Tensor]:
         curves = self.curves.with_vector(torch.cat([x, self.curves.density.flatten(1)], 1))
         gap = curves.positions(self.grid) - self.target
-        return curves, gap - (gap * self.tangents).sum(-1, keepdim=True) * self.tangents
+        return curves, gap - dot(gap, self.tangents)[..., None] * self.tangents
 
     def thickness(self, x: Tensor) -> Tensor:
         """(B, S) about the curves at x."""
-        change = self.misfit(x)[1].square().sum(-1) - self.offsets.square().sum(-1)
-        within = self.counted.scatter - self.counted.mass * self.offsets.square().sum(-1)
+        gap, before = self.misfit(x)[1], dot(self.offsets, self.offsets)
+        change = dot(gap, gap) - before
+        within = self.counted.scatter - self.counted.mass * before
         squares = (self.counted.scatter + self.counted.mass * change).sum(-1)
         return self._thickness(squares.maximum(within.sum(-1)).clamp(min=0))
 
@@ -167,7 +168,7 @@ class ShapeModel:
         """The mean, and the covariances of the curvatures and directions (B, S, D, D) and of the centre (B, D, D)."""
         curves, gap = self.misfit(x)
         dim = gap.shape[-1]
-        squares = self.weight * gap.square().sum(-1) / (dim - 1)
+        squares = self.weight * dot(gap, gap) / (dim - 1)
         self.weight = (
             self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
         )
