@@ -78,7 +78,7 @@ class Factor(NamedTuple):
             if self.scale.shape[-1] <= _FEW_UNKNOWNS:
                 least = _greatest_eigenvalue(self.inverse()).rsqrt()
                 return least.where(self.full_rank, 0), _greatest_eigenvalue(self.gram).sqrt()
-            probe = torch.arange(self.scale.shape[-1], dtype=self.scale.dtype, device=self.scale.device).square().cos()
+            probe = _probe(self.scale)
             small = self.scale * probe
             large = self.gram.diagonal(0, -2, -1) * probe
             for _ in range(steps):
@@ -97,6 +97,11 @@ class Factor(NamedTuple):
     def log_det(self) -> Tensor:
         """Log determinant of the Gram matrix over its non-zero columns."""
         return 2 * (self.lower.diagonal(0, -2, -1) / self.scale.where(self.scale > 0, 1)).log().sum(-1)
+
+
+def _probe(like: Tensor) -> Tensor:
+    """A fixed vector along the last axis that no structured eigenvector is orthogonal to."""
+    return torch.arange(like.shape[-1], dtype=like.dtype, device=like.device).square().cos()
 
 
 def _greatest_eigenvalue(matrix: Tensor) -> Tensor:
@@ -118,25 +123,36 @@ def factorize(gram: Tensor, damping: Tensor | float = 0.0) -> Factor:
     return Factor(gram, choose(full_rank, lower.mT, identity).mT, scale.where(full_rank[..., None], 0), full_rank)
 
 
-def small_inverse(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverse of Gram matrices (P, P, B), and (B,) whether they have full rank, as `factorize` would give them.
+class SmallFactor(NamedTuple):
+    """L D L^T of Gram matrices with the batch as the last axis, which for a few unknowns beats LAPACK on each."""
 
-    By Gauss-Jordan sweeps with the batch as the last axis, which for a few unknowns beats a LAPACK call on each matrix.
-    """
-    diagonal = gram.diagonal().T
-    used, identity = diagonal != 0, torch.eye(len(gram), dtype=gram.dtype, device=gram.device)[..., None]
-    scale = diagonal.where(used, 1).rsqrt() * used
-    scales, pivots = scale[:, None] * scale, []
-    matrix = gram * scales
-    matrix.diagonal().add_(~used.T)
-    for k, axis in enumerate(identity):
-        pivots.append(torch.threshold(matrix[k, k].clone(), _LEAST_PIVOT, torch.inf))
-        # Taking 1 off the pivot lets one update do the pivot's row and column too, and leaves 2 on the diagonal.
-        row = matrix[k] - axis
-        matrix.addcmul_(row[:, None], row / pivots[-1], value=-1)
-    full_rank = torch.stack(pivots).sum(0).isfinite()
-    matrix.diagonal().sub_(2)
-    return matrix * (scales * -full_rank.to(gram)), full_rank
+    lower: Tensor  # (P, P, 1, B), set only below the diagonal
+    reciprocals: Tensor  # (P, 1, B) of D; 0 for an all-zero column, whose unknown is then 0
+    full_rank: Tensor  # (B,); where it is False, solutions are 0
+
+    @classmethod
+    def of(cls, gram: Tensor) -> "SmallFactor":
+        """Of gram (P, P, B)."""
+        floors, lower, pivots = _LEAST_PIVOT * gram.detach().diagonal().T.contiguous(), torch.empty_like(gram), []
+        for k, floor in enumerate(floors):
+            pivots.append(gram[0, 0].where(gram[0, 0] > floor, torch.inf))
+            lower[k + 1 :, k] = column = gram[1:, 0] / pivots[-1]
+            gram = torch.addcmul(gram[1:, 1:], column[:, None], gram[0, 1:], value=-1)
+        diagonal = torch.stack(pivots)
+        full_rank = ((diagonal < torch.inf) | (floors == 0)).all(0)
+        return cls(lower[:, :, None], (full_rank / diagonal)[:, None], full_rank)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """gram^-1 rhs for rhs (P, K, B)."""
+        forward, backward = [], []
+        for k in range(len(self.lower)):
+            forward.append(rhs[0])
+            rhs = torch.addcmul(rhs[1:], self.lower[k + 1 :, k], rhs[0], value=-1)
+        rhs = torch.stack(forward) * self.reciprocals
+        for k in reversed(range(len(self.lower))):
+            backward.append(rhs[k])
+            rhs = torch.addcmul(rhs[:k], self.lower[k, :k], rhs[k], value=-1)
+        return torch.stack(backward[::-1])
 
 
 def solve_normal_equations(gram: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -145,21 +161,15 @@ def solve_normal_equations(gram: Tensor, rhs: Tensor) -> tuple[Tensor, Tensor, T
         factor = factorize(gram)
         return factor.solve(rhs), *factor.singular_range()
     # Flattened, this is a plain transpose, which torch copies in blocks.
-    inverse, full_rank = small_inverse(gram.flatten(1).T.contiguous().unflatten(0, gram.shape[1:]))
-    if rhs.shape[-1] == 1:
-        solution = _times(inverse, rhs[..., 0].T.contiguous()).T[..., None]
-    else:
-        solution = inverse.permute(2, 0, 1) @ rhs
-    # Power iteration, from the column of the worst-determined unknown.
-    inverse = inverse.detach()
-    column = _times(inverse, inverse.gather(0, inverse.diagonal().argmax(1).expand_as(inverse[:1]))[0])
-    least = (column.square().sum(0) / _times(inverse, column).square().sum(0)) ** 0.25
-    return solution, least.where(full_rank, 0), _greatest_eigenvalue(gram.detach()).sqrt()
-
-
-def _times(symmetric: Tensor, vectors: Tensor) -> Tensor:
-    """(P, B) from (P, P, B) and (P, B)."""
-    return (symmetric * vectors[:, None]).sum(0)
+    small = SmallFactor.of(gram.flatten(1).T.contiguous().unflatten(0, gram.shape[1:]))
+    # Inverse iteration, from a start that leans toward the small pivots.
+    probe = small.reciprocals.detach() * _probe(gram)[:, None, None]
+    solution, probe = small.solve(torch.cat([rhs.permute(1, 2, 0), probe], 1)).split([rhs.shape[2], 1], 1)
+    with torch.no_grad():
+        probe = small.solve(small.solve(probe))
+        least = (probe.square().sum((0, 1)) / small.solve(probe).square().sum((0, 1))).sqrt().sqrt()
+        greatest = _greatest_eigenvalue(gram).sqrt()
+    return solution.permute(2, 0, 1), least.where(small.full_rank, 0), greatest
 
 
 def least_squares(design: Tensor, response: Tensor) -> tuple[Tensor, Factor]:

@@ -15,7 +15,9 @@ _RIDGE = 1e-6
 
 def ray_queries(directions: Tensor) -> Tensor:
     """Normalised queries (B, 3 S, D) on the rays' lines. They turn with the junction and stay in its span."""
-    return torch.stack([stop * directions for stop in _RAY_STOPS], 2).flatten(1, 2)
+    identity = torch.eye(directions.shape[1], dtype=directions.dtype, device=directions.device)
+    # Each branch's stops in turn. A product fills the short last axis faster than a stack does.
+    return (directions.mT @ torch.stack([stop * identity for stop in _RAY_STOPS], 2).flatten(1)).mT
 
 
 def candidate_queries(directions: Tensor, seed: int = 0, reach: float = 1.0) -> Tensor:

@@ -105,14 +105,18 @@ def two_scale(
     return Junction.build(center, v, w, field.unit, status, **known)
 
 
-def _solve(design: Tensor, response: Tensor, line: Tensor | None) -> _Solution:
+def _normal_equations(design: Tensor, response: Tensor, line: Tensor | None) -> tuple[Tensor, Tensor]:
+    """They lose condition^2 * 1e-16, which is nothing beside the method's own error of order sigma."""
     if line is not None:
         # One more row pins the centre along a full line; elsewhere that row is zero.
         pin = torch.nn.functional.pad(line, (design.shape[2] - line.shape[1], 0))
         design = torch.cat([design.mT, pin[..., None]], 2).mT
         response = torch.nn.functional.pad(response, (0, 0, 0, 1))
-    # The normal equations lose condition^2 * 1e-16, which is nothing beside the method's own error of order sigma.
-    return _Solution(*solve_normal_equations(design.mT @ design, (response.mT @ design).mT))
+    return design.mT @ design, (response.mT @ design).mT
+
+
+def _solve(design: Tensor, response: Tensor, line: Tensor | None) -> _Solution:
+    return _Solution(*solve_normal_equations(*_normal_equations(design, response, line)))
 
 
 def _solve_all_rows(field: Field, v: Tensor, w: Tensor, ratio: Tensor, line: Tensor | None) -> tuple[_Solution, Tensor]:
@@ -129,15 +133,24 @@ def _solve_all_rows(field: Field, v: Tensor, w: Tensor, ratio: Tensor, line: Ten
 
 
 def _solve_dense(problem: _Problem, fit_center: bool) -> _Solution:
+    batch, slots, dim = problem.v.shape
+    # The solve holds few arrays and takes many small steps, so it gets longer chunks than the designs do.
+    parts = chunks(batch, ((slots + fit_center) * dim) ** 2 // 3, problem.v.device)
+    systems = (_dense_system(items(problem, i), fit_center) for i in parts)
+    solution = joined([_Solution(*solve_normal_equations(*system)) for system in systems])
+    return solution._replace(unknowns=solution.unknowns.unflatten(1, (-1, dim))[..., 0])
+
+
+def _dense_system(problem: _Problem, fit_center: bool) -> tuple[Tensor, Tensor]:
     batch, queries, dim = problem.response.shape
     parts = []
     for i in chunks(batch, queries * dim * problem.v.shape[1] * dim, problem.v.device):
         v, w, used, response, ratio, line = items(problem, i)
         posterior = RayPosterior.at(ray_queries(v), v, w, near=True)
         design = basis_fields(posterior, ratio if fit_center else None, used).flatten(2).mT
-        parts.append(_solve(design, response.mT.flatten(1)[..., None], line if fit_center else None))
-    solution = joined(parts)
-    return solution._replace(unknowns=solution.unknowns.unflatten(1, (-1, dim))[..., 0])
+        parts.append(_normal_equations(design, response.mT.flatten(1)[..., None], line if fit_center else None))
+    gram, rhs = map(torch.cat, zip(*parts, strict=True))
+    return gram, rhs
 
 
 def _solve_in_span(problem: _Problem, fit_center: bool) -> _Solution:

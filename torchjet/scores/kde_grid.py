@@ -88,7 +88,8 @@ def _spread(samples: Tensor, log_weight: Tensor, axes: list[Tensor], windows: Te
         others = weight[part].view(1, -1)
         for factor in rest:
             others = (others[:, None] * factor).flatten(0, 1)
-        grid[window] += (others @ first.T).T.view(grid[window].shape)
+        covered = grid[window]
+        covered.add_((first @ others.T).view_as(covered))
     return grid
 
 
