@@ -3,6 +3,7 @@
 import inspect
 
 import pytest
+import torch
 
 import torchjet
 
@@ -32,3 +33,11 @@ def test_arguments_keep_their_places(name):
 def test_statuses_keep_their_numbers():
     names = "OK FULL_LINE TOO_FEW_POINTS NOT_CURVE_LIKE ILL_CONDITIONED NOT_CONVERGED NON_FINITE_SCORE"
     assert [torchjet.Status[name] for name in names.split()] == list(range(7))
+
+
+def test_answers_from_points_are_ordinary_tensors_which_autograd_and_in_place_changes_accept():
+    points = torchjet.synthetic.planar_junction("regular_y").sample(3000, thickness=0.01)
+    network = torchjet.find_network(points)
+    fits = [torchjet.recover(points, [0, 0], refine=refine) for refine in (True, False)]
+    parts = [x for result in (network, network.junctions, *fits) for x in vars(result).values()]
+    assert not any(x.is_inference() for x in (*parts, *network.paths) if isinstance(x, torch.Tensor))

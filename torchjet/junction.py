@@ -180,6 +180,9 @@ class Junction:
     def detach(self) -> "Junction":
         return self._map(lambda _, x: x.detach())
 
+    def clone(self) -> "Junction":
+        return self._map(lambda _, x: x.clone())
+
     def reshape(self, shape: Sequence[int]) -> "Junction":
         """The same junctions under another batch shape."""
         batch = self.status.reshape(tuple(shape)).shape

@@ -60,6 +60,10 @@ class Network:
         }
         return replace(self, paths=[path.to(like) for path in self.paths], junctions=self.junctions.to(like), **moved)
 
+    def clone(self) -> "Network":
+        copies: dict[str, Any] = {name: x.clone() for name, x in vars(self).items() if isinstance(x, Tensor | Junction)}
+        return replace(self, paths=[path.clone() for path in self.paths], **copies)
+
     def __eq__(self, other: object) -> bool:
         """Equal in every value, NaN included, whatever the device."""
         if not isinstance(other, Network):

@@ -10,6 +10,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 
+def by_parts(mode: TorchDispatchMode, func: Any, args: Any, kwargs: Any) -> Any:
+    """Runs a composite operation's parts under `mode`, which inference mode would hide; else gives NotImplemented."""
+    if not func.has_kernel_for_dispatch_key(torch.DispatchKey.CompositeImplicitAutograd):
+        return NotImplemented
+    with mode:
+        return func._op_dk(torch.DispatchKey.CompositeImplicitAutograd, *args, **(kwargs or {}))
+
+
 class TensorPeak(TorchDispatchMode):
     """Counts the bytes of tensors made inside the block. It sees neither SciPy's arrays nor a kernel's scratch."""
 
@@ -19,6 +27,8 @@ class TensorPeak(TorchDispatchMode):
         self._now = self.most = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (result := by_parts(self, func, args, kwargs)) is not NotImplemented:
+            return result
         result = func(*args, **(kwargs or {}))
         given = {x.untyped_storage().data_ptr() for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)}
         for storage in (x.untyped_storage() for x in tree_leaves(result) if isinstance(x, Tensor)):

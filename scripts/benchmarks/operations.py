@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchjet.peak_memory import by_parts
+
 # These read a value, have a data-dependent shape, or are known to synchronise on CUDA.
 WAITING = {
     "_local_scalar_dense",
@@ -24,6 +26,8 @@ class Counter(TorchDispatchMode):
         self.operations = self.waits = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (result := by_parts(self, func, args, kwargs)) is not NotImplemented:
+            return result
         name = func.overloadpacket.__name__
         masked = name == "index" and any(index is not None and index.dtype == torch.bool for index in args[1])
         self.operations += not func.is_view

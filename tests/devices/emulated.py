@@ -5,6 +5,8 @@ from gpu_kernels import refuse_bad_kernel
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
+from torchjet.peak_memory import by_parts
+
 aten = torch.ops.aten
 NAME = "emulated"
 COPIES = {aten._to_copy.default, aten.copy_.default}
@@ -23,9 +25,10 @@ class Emulated(torch.Tensor):
 
     @staticmethod
     def __new__(cls, host):
-        self = torch.Tensor._make_wrapper_subclass(
-            cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=f"{NAME}:0"
-        )
+        with torch.inference_mode(host.is_inference()):
+            self = torch.Tensor._make_wrapper_subclass(
+                cls, host.shape, host.stride(), host.storage_offset(), dtype=host.dtype, device=f"{NAME}:0"
+            )
         self.host = host
         return self
 
@@ -52,6 +55,8 @@ class SecondDevice(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if (result := by_parts(self, func, args, kwargs)) is not NotImplemented:
+            return result
         return _run(func, args, kwargs or {})
 
 

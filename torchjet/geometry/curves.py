@@ -119,8 +119,7 @@ class Curves:
 
     def with_length(self, length: Tensor) -> "Curves":
         """The same branches over other lengths. Past its old end a branch keeps its last curvature and density."""
-        gauss, _ = gauss_legendre(TANGENT_NODES, length)
-        t = gauss * (length / self.length)[..., None]
+        t = gauss_grid(TANGENT_NODES, length.device)[0].t * (length / self.length)[..., None]
         turn_terms, density_terms = self.turn.shape[2], self.density.shape[2]
         terms = max(turn_terms, density_terms)
         basis, project = legendre(t.clamp(max=1), terms), projection(TANGENT_NODES, terms, length)

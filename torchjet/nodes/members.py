@@ -10,11 +10,13 @@ from ..edges.tubes import halo_pairs
 from ..graph.skeleton import Skeleton
 from ..groups import group_min, group_sum, spread
 from ..sparse import Index
-from ..tensors import ascending, columns_at
+from ..tensors import ascending, columns_at, dot
 from .branches import Branches
 
 # Of an edge: points behind its end were put at the end itself, give or take this.
 _ROUNDING = 1e-6
+# Of the hub's radius, half of which is room to spare: a point farther from a sister's ray cannot be hers.
+_HUB_WIDTH = 0.5
 
 
 class Claims(NamedTuple):
@@ -93,7 +95,7 @@ def members(
     hub: Tensor,
     frame: tuple[Tensor, Tensor, Tensor],
 ) -> Members:
-    """The points of each branch up to `length` (B, S). Up to `hub` (B,), they may belong to any of its sisters too.
+    """The points of each branch up to `length` (B, S). Up to `hub` (B,), they may belong to a sister nearby too.
 
     `frame` holds the junctions' origins (B, D), units (B,) and first directions (B, S, D).
     """
@@ -111,12 +113,15 @@ def members(
     weight = group_sum(claims.share.take(claim), point, len(keys)).sub_(claims.explained.take(claims.point.take(some)))
     nearest = group_min(arc, point, len(keys))
     table = group_min(arc, slot.add_(point, alpha=slots), len(keys) * slots).view(-1, slots)
-    shared = (nearest < hub.take(owner))[:, None] & branches.real.index_select(0, owner)
-    point, slot = ((table < torch.inf) | shared).nonzero().unbind(1)
-    junction, arc = owner.take(point), table.take(point * slots + slot)
+    position = columns_at(claims.position, some).sub_(columns_at(origin.T, owner))
+    (central,) = (nearest < hub.take(owner)).nonzero().unbind(1)
+    offset, junction = position[:, central].T[:, None], owner.take(central)
+    ahead = dot(offset, directions[junction])
+    beside = dot(offset, offset) - ahead.clamp(min=0).square() < (_HUB_WIDTH * hub).square().take(junction)[:, None]
+    own = table[central]
+    table[central] = own.where((own < torch.inf) | ~(beside & branches.real[junction]), ahead)
+    point, slot = (table < torch.inf).nonzero().unbind(1)
+    junction, arc = owner.take(point), table.take(slot.add(point, alpha=slots))
     branch, scale = slot.add(junction, alpha=slots), size.take(junction)
-    position = columns_at(claims.position, some.take(point)).sub_(columns_at(origin.T, junction)).div_(scale)
-    guess = columns_at(directions.flatten(0, 1).T, branch).mul_(position).sum(0)
-    return Members(
-        branch, point, position, (arc / scale).where(arc < torch.inf, guess), weight.add_(1).clamp_(0, 1).take(point)
-    )
+    position, weight = columns_at(position, point).div_(scale), weight.add_(1).clamp_(0, 1).take(point)
+    return Members(branch, point, position, arc.div_(scale), weight)

@@ -54,10 +54,13 @@ def recover_from_points(
     """A flat batch. `given` rays or `branches` fix the count."""
     # An overview of a cloud that the widest view would hold whole costs less than that view, and serves every centre.
     overview = sigma is None and len(points) <= WIDEST.nearest and overview_stride(len(points)) is not None
-    cloud, rough = prepare(points, aligned=overview), center.reshape(-1, center.shape[-1]).double()
-    sigma = None if sigma is None else sigma.reshape(-1).double()
-    directions = None if given is None else unit(cloud.inward(given.directions))
-    found = _from_cheapest_views(cloud, _Questions(rough, sigma, directions, branches), overview)
+    rough, sigma = center.reshape(-1, center.shape[-1]).double(), None if sigma is None else sigma.reshape(-1).double()
+    with torch.inference_mode():
+        cloud = prepare(points, aligned=overview)
+        directions = None if given is None else unit(cloud.inward(given.directions))
+        found = _from_cheapest_views(cloud, _Questions(rough, sigma, directions, branches), overview)
+    # A copy made outside inference mode is an ordinary tensor again.
+    found = found.clone()
     if refine:
         return found
     field = Field.around(cloud.score(), rough, found.sigma)
