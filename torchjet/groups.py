@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tensors import ragged_chunks
+from .tensors import chunks, ragged_chunks
 
 
 class Run(NamedTuple):
@@ -18,7 +18,10 @@ class Run(NamedTuple):
 
 def runs(group: Tensor, dim: int) -> list[Run]:
     """Of ascending group numbers (M,), whose members each need a few working arrays of `dim` values."""
-    parts = [part for part in ragged_chunks(torch.bincount(group), 4 * dim) if part.stop > part.start]
+    if len(group) and next(chunks(len(group), 4 * dim, group.device)).stop > len(group):
+        parts = [slice(0, len(group))]
+    else:
+        parts = [part for part in ragged_chunks(torch.bincount(group), 4 * dim) if part.stop > part.start]
     bounds = group[group.new_tensor([[part.start, part.stop - 1] for part in parts])].tolist()
     return [Run(part, first, last - first + 1) for part, (first, last) in zip(parts, bounds, strict=True)]
 

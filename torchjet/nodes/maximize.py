@@ -162,7 +162,7 @@ class ShapeModel:
     def opening(self, curves: Curves, pair: Tensor) -> tuple[Tensor, Tensor]:
         """The difference (B, D) of two branches' directions, and its derivative (B, D, P)."""
         opening = (pair[..., None] * curves.jets().directions).sum(1)
-        return opening, (pair[..., None, None] * _direction_readout(curves)).sum(1)
+        return opening, (pair[..., None, None] * curves.direction_readout(opening.shape[1], 0)).sum(1)
 
     def posterior(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The mean, and the covariances of the curvatures and directions (B, S, D, D) and of the centre (B, D, D)."""
@@ -172,21 +172,13 @@ class ShapeModel:
         self.weight = (
             self.weight / _dispersion(squares, self.counted.certain, curves.real, curves.turn.shape[2])[..., None]
         )
-        priors, by_direction = _distinct(PRIORS, curves) + _GENTLE, _direction_readout(curves)
+        priors, by_direction = _distinct(PRIORS, curves) + _GENTLE, curves.direction_readout(dim, 0)
         by_center = torch.eye(dim, x.shape[1], dtype=x.dtype, device=x.device).expand(len(x), 1, -1, -1)
         readout = torch.cat([curves.curvature_readout(dim, 0), by_direction, by_center], 1)
         model, on_turn = self.expand(x).penalized(x, self.barred), series_priors(curves, curves.turn, priors)
         mean, covariance = average(model, x, on_turn, plausibility(curves, priors), dim, readout)
         bend, direction, center = covariance.split([curves.real.shape[1]] * 2 + [1], 1)
         return mean, bend, direction, center[:, 0]
-
-
-def _direction_readout(curves: Curves) -> Tensor:
-    """(B, S, D, P): the derivative of each direction, as that of a very short chord."""
-    short = 1e-6
-    blocks = curves.position_jacobian(Grid.at(curves.length.new_tensor([short])))[:, :, 0]
-    blocks = blocks / (short * curves.length)[..., None, None]
-    return torch.nn.functional.pad(block_diagonal(blocks), (blocks.shape[2], 0)).unflatten(1, blocks.shape[1:3])
 
 
 class MassModel:

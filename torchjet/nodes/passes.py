@@ -29,18 +29,17 @@ class Fit(NamedTuple):
     def part(self, chosen: Tensor) -> "Fit":
         """The junctions in a mask (B,)."""
         slots = self.curves.real.shape[1]
-        kept = self._rows(chosen)
+        kept, (i,) = self._rows(chosen), chosen.nonzero().unbind(1)
         branch, point, position, arc, weight = self.members
         branch = (chosen.cumsum(0) - 1)[branch[kept] // slots] * slots + branch[kept] % slots
         point = point[kept].unique_consecutive(return_inverse=True)[1]
         members = Members(branch, point, position[:, kept], arc[kept], weight[kept])
-        return Fit(self.curves[chosen], items(self.profile, chosen), items(self.restraints, chosen), members)
+        return Fit(self.curves[i], items(self.profile, i), items(self.restraints, i), members)
 
     def with_part(self, chosen: Tensor, part: "Fit") -> "Fit":
         """With the junctions in a mask (B,) replaced."""
         (i,) = chosen.nonzero().unbind(1)
-        pairs = zip(vars(self.curves).values(), vars(part.curves).values(), strict=True)
-        curves = Curves(*(whole.index_copy(0, i, some) for whole, some in pairs))
+        curves = self.curves.index_copy(0, i, part.curves)
         members = self.members._replace(arc=self.members.arc.index_copy(0, self._rows(chosen), part.members.arc))
         return Fit(curves, placed(self.profile, i, part.profile), placed(self.restraints, i, part.restraints), members)
 
