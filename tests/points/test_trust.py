@@ -2,6 +2,7 @@
 
 import math
 
+import accuracy
 import pytest
 import scenes
 import torch
@@ -93,3 +94,23 @@ def test_a_close_pair_is_counted_as_two_or_refused(degrees, thickness):
     truth = planar_rays(degrees, [1] * count, [0.0] * count, [-0.1, 0.1, 0.0, 0.1][:count])
     fit = recover(truth.sample(8000, thickness), [0.02, 0.02])
     assert fit.count == count or (thickness and fit.status == Status.ILL_CONDITIONED)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_fat_branch_that_winds_smoothly_gets_its_tangent_not_its_chord(seed):
+    truth = accuracy.junction(seed, "wavy", None, None)
+    fit = aligned(recover(truth.sample(16384, 0.1, seed), truth.center), truth)
+    assert norm(fit.directions - truth.directions).max() < math.radians(10)
+
+
+@pytest.mark.parametrize(("seed", "angle"), [(20, 10), (13, 0)])
+def test_a_junction_that_the_graph_tore_is_not_answered_in_part(seed, angle):
+    truth = accuracy.junction(seed, "wavy", angle, None)
+    fit = recover(truth.sample(131072, 0, seed), truth.center + 0.05 / math.sqrt(len(truth.center)))
+    assert fit.status == Status.ILL_CONDITIONED or (fit.ok and fit.count == len(truth.weights))
+
+
+def test_error_bars_on_exact_points_cover_what_the_series_leaves_out():
+    truth = accuracy.junction(4, "wavy", None, None)
+    scores = accuracy.z_scores(recover(truth.sample(131072, 0, 4), truth.center), truth)
+    assert max(z.abs().max() for z in scores[1:]) < 3

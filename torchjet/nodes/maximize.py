@@ -26,6 +26,8 @@ from .tally import Tally, exposure
 FINEST = 1e-5
 # Of the window's length: how far the tubes' slack may shift a bin that two thin branches share.
 _MIXING = 1e-3
+# Of the window's length: what a series leaves out of a curve. Only on exact data is the counting noise less.
+_TRUNCATION = 3e-6
 # In radians: how closely two branches that share a tangent are held together.
 _TIED = 1e-4
 # A branch borrows this many points' worth of thickness from its junction.
@@ -98,7 +100,7 @@ class ShapeModel:
         self.start = torch.cat([curves.center, curves.turn.flatten(1)], 1)
         self.sd = self._thickness(counted.scatter.sum(-1))
         purity = counted.certain / counted.mass.clamp(min=1e-9)
-        systematic = ((1 - purity) * _MIXING * curves.length[..., None]).hypot(
+        systematic = (((1 - purity) * _MIXING + _TRUNCATION) * curves.length[..., None]).hypot(
             _HIDDEN_WIDTHS * doubt * self.sd[..., None]
         )
         # Where branches share their points, a bin says less about which of them is where than its count suggests.

@@ -18,6 +18,8 @@ _SAMPLES = 12
 _STRETCH, _SPACING_AS_WIDTH = 55.0, 0.3
 # A branch zigzags if it misses the best parabola by this many widths, beyond its own noise.
 _ZIGZAG = 0.4
+# A fat branch can wind as much within its stretch, but smoothly: a polynomial of this degree then follows it.
+_BEND_DEGREE = 4
 # A chord's squared angle error, over the squared offsets from it per squared length: for a zigzag, and for a bend.
 _ZIGZAG_LEVER, _BEND_LEVER = 8.0, 25.0
 # The squared sine of the least angle that a centre's error is worked out for.
@@ -89,4 +91,12 @@ def read_polylines(
         direction_variance=turn_doubt,
         misfit=unknown,
     )
-    return estimate, zigzag
+    # Only a branch with points enough to show it counts as a smooth bend.
+    winding = _off_smooth_bend(arc / arc[..., -1:], offsets) + noise < _ZIGZAG**2 * variance
+    return estimate, zigzag & ~winding
+
+
+def _off_smooth_bend(t: Tensor, offsets: Tensor) -> Tensor:
+    """(B, S) the mean squared distance of the offsets (B, S, n, D) from the best polynomial in t (B, S, n)."""
+    design = t[..., None] ** torch.arange(1, _BEND_DEGREE + 1, device=t.device)
+    return (offsets - design @ least_squares(design, offsets)[0]).square().sum(-1).mean(-1)

@@ -16,7 +16,7 @@ from ..groups import group_sum
 from ..jets.published import first_stage, second_stage
 from ..junction import Junction, Status, fail
 from ..nodes.branches import Branches, at_nodes, evenly, smooth_windows, walk
-from ..nodes.doubts import may_be_pair
+from ..nodes.doubts import may_be_pair, may_be_torn
 from ..nodes.fit import Asked, fit_junctions
 from ..nodes.hints import densest, matching
 from ..nodes.members import Claims
@@ -150,7 +150,8 @@ def _fitted(cloud: Cloud, skeleton: Skeleton, claims: Claims, branches: Branches
     rough, sigma, directions, count = questions
     status = torch.zeros_like(branches.edge[:, 0])
     if directions is None and count is None:
-        status = fail(status, may_be_pair(skeleton, branches), Status.ILL_CONDITIONED)
+        miscounted = may_be_pair(skeleton, branches) | may_be_torn(skeleton, branches, claims.offset)
+        status = fail(status, miscounted, Status.ILL_CONDITIONED)
     elif directions is not None:
         branches, status = matching(skeleton, branches, directions)
     elif count is not None:
