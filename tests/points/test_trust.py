@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 from torchjet import Status, find_junctions, recover
-from torchjet.measures import aligned
+from torchjet.measures import aligned, errors
 from torchjet.synthetic import planar_junction, planar_rays
 from torchjet.tensors import gaussian, norm
 
@@ -114,3 +114,9 @@ def test_error_bars_on_exact_points_cover_what_the_series_leaves_out():
     truth = accuracy.junction(4, "wavy", None, None)
     scores = accuracy.z_scores(recover(truth.sample(131072, 0, 4), truth.center), truth)
     assert max(z.abs().max() for z in scores[1:]) < 3
+
+
+def test_a_fat_branch_with_many_points_shows_the_slope_of_a_rippled_density():
+    truths = [accuracy.junction(seed, "wavy", None, None) for seed in (0, 1, 3)]
+    misses = [errors(recover(truth.sample(65536, 0.1), truth.center), truth).jet for truth in truths]
+    assert sum(misses) / 3 < 0.6

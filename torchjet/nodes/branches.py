@@ -15,6 +15,8 @@ from ..tensors import norm, unit
 # A term of a series needs this many thicknesses of branch: what varies faster is texture, not shape.
 THICKNESSES_PER_TERM = 15.0
 MOST_TERMS = 11
+# With this many points to a thickness, counting shows a density's ripples at half that length, so its series must too.
+_RICH = 50.0
 # An edge that turns this much at one vertex has a corner there.
 CORNER = math.radians(55)
 # A turning vector is ambiguous at half a turn, so a window stops short of that.
@@ -133,6 +135,11 @@ def _follows(skeleton: Skeleton, branches: Branches, length: Tensor) -> Tensor:
 
 def terms_afforded(length: Tensor, width: Tensor) -> Tensor:
     return (length / (THICKNESSES_PER_TERM * width)).clamp(max=MOST_TERMS).long() + 3
+
+
+def density_terms_afforded(length: Tensor, width: Tensor, count: Tensor) -> Tensor:
+    """For a branch of `count` points."""
+    return terms_afforded(length, width.where(count * width < _RICH * length, width / 2))
 
 
 def _corner_scale(skeleton: Skeleton) -> Tensor:

@@ -11,7 +11,7 @@ from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
 from ..junction import Junction, Status, fail
 from ..tensors import blend, items, norm, placed, size_groups
-from .branches import Branches, evenly, smooth_windows, terms_afforded, walk
+from .branches import Branches, density_terms_afforded, evenly, smooth_windows, walk
 from .doubts import is_doubtful, without_faint_extras
 from .leftovers import leftover_misfit
 from .members import Claims, claim_ranges
@@ -77,7 +77,7 @@ def _estimates(skeleton: Skeleton, claims: Claims, windows: Windows, counts: Ten
     estimate, zigzag = read_polylines(skeleton, branches, stretch, origin, size)
     smooth = ((~zigzag | (length > _SMOOTH_STRETCHES * stretch)) & ((counts > _POINTS_PER_TERM) | ~real)).all(-1)
     width = skeleton.width[walk(skeleton, branches, evenly(length, _WIDTH_SAMPLES)).segment].mean(-1)
-    terms = (terms_afforded(length, width).minimum(counts // _POINTS_PER_TERM) * real).amax(-1)
+    terms = (density_terms_afforded(length, width, counts).minimum(counts // _POINTS_PER_TERM) * real).amax(-1)
     terms = terms.minimum(_MOST_UNKNOWNS // (real.sum(-1) * origin.shape[1]))
     kind = torch.bucketize(terms, terms.new_tensor([most + 1 for most, _ in _CLASSES[:-1]]))
     # Forks of three are the most common by far, and would waste half of their unknowns on a larger junction's padding.

@@ -19,7 +19,7 @@ from ..geometry.smoothness import (
 )
 from ..linalg import Quadratic, factorize, levenberg_marquardt
 from ..tensors import block_diagonal, dot
-from .branches import terms_afforded
+from .branches import density_terms_afforded, terms_afforded
 from .tally import Tally, exposure
 
 # Of the window's length: no curve is placed better than this, which keeps the weights finite on exact data.
@@ -49,11 +49,11 @@ def _distinct(priors: tuple[Prior, ...], curves: Curves) -> tuple[Prior, ...]:
     return priors[:: max(1, 12 // curves.turn.shape[2])]
 
 
-def _too_fine(curves: Curves, series: Tensor, sd: Tensor) -> Tensor:
-    """A flattened precision that rules out the terms which a branch of its thickness cannot afford."""
-    barred = torch.arange(series.shape[2], device=sd.device) >= terms_afforded(curves.length, sd)[..., None]
+def _too_fine(curves: Curves, series: Tensor, afforded: Tensor) -> Tensor:
+    """A flattened precision that rules out the terms past those (B, S) which each branch affords."""
+    barred = torch.arange(series.shape[2], device=series.device) >= afforded[..., None]
     # Padding stays free, or it would take part in the choice of a prior.
-    return ((barred & curves.real[..., None]) * 1e10).to(sd)[..., None].expand_as(series).flatten(1)
+    return ((barred & curves.real[..., None]) * 1e10).to(series)[..., None].expand_as(series).flatten(1)
 
 
 def _dispersion(squares: Tensor, worth: Tensor, real: Tensor, terms: int) -> Tensor:
@@ -107,7 +107,8 @@ class ShapeModel:
         worth = counted.certain * purity / self.sd.square()[..., None]
         self.weight = worth / (1 + worth * systematic.square())
         self.hold = torch.nn.functional.pad(hold[:, None].expand_as(curves.center) ** -2, (0, curves.turn[0].numel()))
-        self.barred = torch.cat([0 * curves.center, _too_fine(curves, curves.turn, self.sd)], 1)
+        afforded = terms_afforded(curves.length, self.sd)
+        self.barred = torch.cat([0 * curves.center, _too_fine(curves, curves.turn, afforded)], 1)
         k = torch.arange(curves.turn.shape[2], dtype=hold.dtype, device=hold.device)
         near_arc = ((k > 1) * (_ARC_SD * _ARC_DECAY ** (k - 2)) ** -2)[:, None].expand_as(curves.turn).flatten(1)
         self.loose = (
@@ -192,7 +193,8 @@ class MassModel:
         self.exposure = exposure(curves, sd, len(grid.t))
         self.weight = curves.real[..., None] / (1 + counted.mass * doubt.square())
         self.start = curves.density.flatten(0, 1)
-        self.barred = _too_fine(curves, curves.density[..., None], sd).view_as(self.start)
+        afforded = density_terms_afforded(curves.length, sd, counted.mass.sum(-1))
+        self.barred = _too_fine(curves, curves.density[..., None], afforded).view_as(self.start)
         self.loose = loose_precision(curves)[1].view_as(self.start) + self.barred
 
     def best(self) -> Tensor:
