@@ -120,3 +120,9 @@ def test_a_fat_branch_with_many_points_shows_the_slope_of_a_rippled_density():
     truths = [accuracy.junction(seed, "wavy", None, None) for seed in (0, 1, 3)]
     misses = [errors(recover(truth.sample(65536, 0.1), truth.center), truth).jet for truth in truths]
     assert sum(misses) / 3 < 0.6
+
+
+def test_two_corners_that_all_but_touch_are_not_answered_as_one_of_them():
+    lines = [((side * 0.01, 0.0), (side * 3.0, y)) for side in (-1, 1) for y in (-2.5, 2.5)]
+    fit = recover(scenes.strokes(lines, 1e-4).cloud(1500), [0.02, 0.01])
+    assert fit.status == Status.ILL_CONDITIONED or fit.count == 4

@@ -8,7 +8,6 @@ from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..sparse import Index
-from ..tensors import norm
 from .branches import Branches, at_nodes, chords, remaining, walk
 from .places import padded
 from .start import Windows
@@ -27,10 +26,8 @@ _FOLD_WIDTHS, _FOLD_SHARE, _FOLD_DENSITY = 25.0, 0.5, 1.4
 _ALIKE = 0.75
 # A split is soon within this share of the length of its two branches, and small under this angle.
 _PAIR_SHARE, _PAIR_ANGLE = 0.2, math.radians(35)
-# Junctions within this share of the longest edge, and this many gaps between points, may be one that the graph tore.
+# An edge within this share of a branch, and this many gaps between points, may be a branch that the graph tore off.
 _TORN_SHARE, _TORN_SPACINGS = 0.02, 50.0
-# Of that distance: nearer than this, a junction is the place itself.
-_SAME_PLACE = 1e-6
 
 
 def without_faint_extras(estimate: Estimate, density: Tensor, searching: bool) -> Estimate:
@@ -63,16 +60,14 @@ def may_be_pair(skeleton: Skeleton, branches: Branches) -> Tensor:
 
 
 def may_be_torn(skeleton: Skeleton, branches: Branches, owner: Tensor) -> Tensor:
-    """(B,) whether another junction of the same `owner` (M,) is so near that some of its branches may belong here."""
+    """(B,) whether another edge of the same `owner` (M,) has a vertex so near that it may belong to this junction."""
     here = walk(skeleton, branches, 0 * branches.start[..., None]).position[:, 0, 0]
     length = remaining(skeleton, branches) * branches.real
     spacing = (skeleton.edge_length / skeleton.per_edge(skeleton.mass))[branches.edge]
     radius = (_TORN_SHARE * length).minimum(_TORN_SPACINGS * spacing).amax(-1)
-    segment, side = (skeleton.degree[skeleton.links] > 2).nonzero().unbind(1)
-    junctions = skeleton.vertices[skeleton.links[segment, side]]
-    place, near = Index(junctions).within(here, radius)
-    other = norm(junctions[near] - here[place]) > _SAME_PLACE * radius[place]
-    other &= owner[segment[near]] == owner[skeleton.end_segments[branches.edge[place, 0], 0]]
+    place, end = Index(skeleton.vertices[skeleton.links.flatten()]).within(here, radius)
+    other = (skeleton.edge[end // 2, None] != branches.edge[place]).all(1)
+    other &= owner[end // 2] == owner[skeleton.end_segments[branches.edge[place, 0], 0]]
     return group_sum(other.to(radius), place, len(here)) > 0
 
 
