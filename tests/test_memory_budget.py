@@ -3,7 +3,7 @@ import torch
 
 import torchjet
 from torchjet.peak_memory import TensorPeak
-from torchjet.synthetic import random_junction
+from torchjet.synthetic import planar_rays, random_junction
 from torchjet.tensors import chunks
 
 BUDGET = 2**21
@@ -51,3 +51,15 @@ def test_a_gpu_gets_at_most_half_of_what_is_free_or_cached(monkeypatch):
     for name, answer in answers.items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
     assert torchjet.memory_budget("cuda") == 2 << 30
+
+
+def test_many_narrow_forks_stay_near_the_budget():
+    fork = planar_rays([0, 20, 190], [1, 1, 1], [0.0] * 3, [0.0] * 3)
+    points, size = fork.sample(32768, 0.01), 64 << 20
+    before = torchjet.set_memory_budget(size)
+    try:
+        with TensorPeak() as peak:
+            fits = torchjet.recover(points, fork.center.expand(8, 2))
+    finally:
+        torchjet.set_memory_budget(before)
+    assert fits.ok.all() and peak.most < 1.2 * size

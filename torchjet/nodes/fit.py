@@ -17,7 +17,7 @@ from .leftovers import leftover_misfit
 from .members import Claims, claim_ranges
 from .rough import read_polylines, short_stretch
 from .smooth import fit_smooth
-from .start import Windows, first_fit
+from .start import Windows, first_directions, first_fit, is_narrow
 
 # Junctions are fitted in classes of so many terms and bins, so that a short branch costs little.
 _CLASSES = ((3, 12), (6, 24), (11, 40))
@@ -31,6 +31,8 @@ _MOST_MOVE = 0.5
 # the share _SIGMA_OF_WINDOW of its shortest branch.
 _SIGMA_SPACINGS, _SIGMA_OF_WINDOW = 30.0, 1 / 7
 _WIDTH_SAMPLES = 8
+# A narrow fork offers each point to several branches and keeps rival fits, which takes this many times the memory.
+_NARROW_LOAD = 6
 
 
 class Asked(NamedTuple):
@@ -84,10 +86,11 @@ def _estimates(skeleton: Skeleton, claims: Claims, windows: Windows, counts: Ten
     kind = 2 * kind + (real.sum(-1) > 3)
     if progress is not None:
         progress.update(int((~smooth).sum()))
+    load = counts.sum(-1) * torch.where(is_narrow(first_directions(skeleton, windows)), _NARROW_LOAD, 1)
     for number in kind[smooth].unique().tolist():
         (chosen,), (most, bins) = (smooth & (kind == number)).nonzero().unbind(1), _CLASSES[number // 2]
         slots = int(real[chosen].sum(-1).max())
-        for group in size_groups(counts[chosen].sum(-1) + slots * most * bins * origin.shape[1] ** 2 // 4, 1):
+        for group in size_groups(load[chosen] + slots * most * bins * origin.shape[1] ** 2 // 4, 1):
             i = chosen[group]
             fitted = fit_smooth(first_fit(skeleton, claims, windows.part(i, slots), most), bins)
             sound = (norm(fitted.center) < _MOST_MOVE) & fitted.variance().isfinite() & (fitted.misfit < 1)

@@ -44,15 +44,24 @@ class Windows(NamedTuple):
         return Windows(branches, self.length[i, :slots], self.origin[i], self.size[i])
 
 
+def first_directions(skeleton: Skeleton, windows: Windows) -> Tensor:
+    """(B, S, D)"""
+    return chords(skeleton, windows.branches, 4 * windows.length / _SAMPLES)
+
+
+def is_narrow(directions: Tensor) -> Tensor:
+    """(B,) whether two of the branches may share a tangent."""
+    return (directions @ directions.mT).triu(1).amax((1, 2)) > math.cos(NARROW)
+
+
 def first_fit(skeleton: Skeleton, claims: Claims, windows: Windows, terms: int) -> Fit:
     branches, length, origin, size = windows
     real, scale = branches.real, size[:, None]
     seen = walk(skeleton, branches, evenly(length, _SAMPLES))
-    directions = chords(skeleton, branches, 4 * length / _SAMPLES)
+    directions = first_directions(skeleton, windows)
     hub = _hub(seen.position, extent(skeleton)[seen.segment], real, length)
     # A narrow fork may slide far back along its stem.
-    narrow = (directions @ directions.mT).triu(1).amax((1, 2)) > math.cos(NARROW)
-    hub = hub.maximum(FARTHEST * size * narrow)
+    hub = hub.maximum(FARTHEST * size * is_narrow(directions))
     found = members(skeleton, claims, branches, _OVERRUN * length, hub, (origin, size, directions))
     density = claim_ranges(skeleton, claims, branches, length)[2] / length * scale
     # Small jogs lengthen a polyline, and would carry a smooth curve past the window's end.
