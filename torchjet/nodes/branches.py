@@ -76,6 +76,16 @@ def walk(skeleton: Skeleton, branches: Branches, distance: Tensor) -> Walk:
     return Walk(position, tangent * branches.sign[..., None, None], segment)
 
 
+def starting_points(skeleton: Skeleton, branches: Branches) -> Tensor:
+    """(B, D) the place that each item's branches leave."""
+    return walk(skeleton, branches, 0 * branches.start[..., None]).position[:, 0, 0]
+
+
+def has_pair_within(directions: Tensor, angle: float) -> Tensor:
+    """(B,) whether two of the directions (B, S, D) are less than an acute `angle` apart."""
+    return (directions @ directions.mT).triu(1).amax((1, 2)) > math.cos(angle)
+
+
 def evenly(length: Tensor, count: int) -> Tensor:
     """(..., count) the middles of equal stretches of each length."""
     return length[..., None] * ((torch.arange(count, dtype=length.dtype, device=length.device) + 0.5) / count)

@@ -8,7 +8,7 @@ from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
 from ..groups import group_sum
 from ..sparse import Index
-from .branches import Branches, at_nodes, chords, remaining, walk
+from .branches import Branches, at_nodes, chords, has_pair_within, remaining, starting_points
 from .places import padded
 from .start import Windows
 
@@ -55,13 +55,13 @@ def may_be_pair(skeleton: Skeleton, branches: Branches) -> Tensor:
     headings = (
         chords(skeleton, beyond, room.minimum(length[:, None])) * (_PAIR_SHARE * room > length[:, None])[..., None]
     )
-    narrow = (headings @ headings.mT).triu(1).amax((1, 2)) > math.cos(_PAIR_ANGLE)
+    narrow = has_pair_within(headings, _PAIR_ANGLE)
     return (narrow.view_as(branches.real) & branches.real).any(-1)
 
 
 def may_be_torn(skeleton: Skeleton, branches: Branches, owner: Tensor) -> Tensor:
     """(B,) whether another edge of the same `owner` (M,) has a vertex so near that it may belong to this junction."""
-    here = walk(skeleton, branches, 0 * branches.start[..., None]).position[:, 0, 0]
+    here = starting_points(skeleton, branches)
     length = remaining(skeleton, branches) * branches.real
     spacing = (skeleton.edge_length / skeleton.per_edge(skeleton.mass))[branches.edge]
     radius = (_TORN_SHARE * length).minimum(_TORN_SPACINGS * spacing).amax(-1)

@@ -11,13 +11,14 @@ from ..estimate import Estimate
 from ..graph.skeleton import Skeleton
 from ..junction import Junction, Status, fail
 from ..tensors import blend, items, norm, placed, size_groups
-from .branches import Branches, density_terms_afforded, evenly, smooth_windows, walk
+from .branches import Branches, density_terms_afforded, evenly, has_pair_within, smooth_windows, starting_points, walk
 from .doubts import is_doubtful, without_faint_extras
 from .leftovers import leftover_misfit
 from .members import Claims, claim_ranges
+from .narrow import NARROW
 from .rough import read_polylines, short_stretch
 from .smooth import fit_smooth
-from .start import Windows, first_directions, first_fit, is_narrow
+from .start import Windows, first_directions, first_fit
 
 # Junctions are fitted in classes of so many terms and bins, so that a short branch costs little.
 _CLASSES = ((3, 12), (6, 24), (11, 40))
@@ -54,7 +55,7 @@ def fit_junctions(
 ) -> Junction:
     """A flat batch, with its slots in the order of `branches`."""
     real, length = branches.real, smooth_windows(skeleton, branches)
-    origin = walk(skeleton, branches, 0 * length[..., None]).position[:, 0, 0]
+    origin = starting_points(skeleton, branches)
     size = length.where(real, torch.inf).amin(-1)
     windows = Windows(branches, length.where(real, size[:, None]), origin, size)
     counts = claim_ranges(skeleton, claims, branches, windows.length)[2]
@@ -86,7 +87,8 @@ def _estimates(skeleton: Skeleton, claims: Claims, windows: Windows, counts: Ten
     kind = 2 * kind + (real.sum(-1) > 3)
     if progress is not None:
         progress.update(int((~smooth).sum()))
-    load = counts.sum(-1) * torch.where(is_narrow(first_directions(skeleton, windows)), _NARROW_LOAD, 1)
+    narrow = has_pair_within(first_directions(skeleton, windows), NARROW)
+    load = counts.sum(-1) * torch.where(narrow, _NARROW_LOAD, 1)
     for number in kind[smooth].unique().tolist():
         (chosen,), (most, bins) = (smooth & (kind == number)).nonzero().unbind(1), _CLASSES[number // 2]
         slots = int(real[chosen].sum(-1).max())

@@ -1,6 +1,5 @@
 """Where the smooth fit starts: curves laid along the skeleton's polylines, and the points that they may claim."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from ..geometry.curves import TANGENT_NODES, Curves
 from ..geometry.quadrature import gauss_legendre, projection
 from ..graph.skeleton import Skeleton
 from ..tensors import choose, norm, unit
-from .branches import Branches, chords, evenly, walk
+from .branches import Branches, chords, evenly, has_pair_within, walk
 from .maximize import Restraints
 from .members import Claims, claim_ranges, members
 from .narrow import FARTHEST, NARROW
@@ -49,11 +48,6 @@ def first_directions(skeleton: Skeleton, windows: Windows) -> Tensor:
     return chords(skeleton, windows.branches, 4 * windows.length / _SAMPLES)
 
 
-def is_narrow(directions: Tensor) -> Tensor:
-    """(B,) whether two of the branches may share a tangent."""
-    return (directions @ directions.mT).triu(1).amax((1, 2)) > math.cos(NARROW)
-
-
 def first_fit(skeleton: Skeleton, claims: Claims, windows: Windows, terms: int) -> Fit:
     branches, length, origin, size = windows
     real, scale = branches.real, size[:, None]
@@ -61,7 +55,7 @@ def first_fit(skeleton: Skeleton, claims: Claims, windows: Windows, terms: int) 
     directions = first_directions(skeleton, windows)
     hub = _hub(seen.position, extent(skeleton)[seen.segment], real, length)
     # A narrow fork may slide far back along its stem.
-    hub = hub.maximum(FARTHEST * size * is_narrow(directions))
+    hub = hub.maximum(FARTHEST * size * has_pair_within(directions, NARROW))
     found = members(skeleton, claims, branches, _OVERRUN * length, hub, (origin, size, directions))
     density = claim_ranges(skeleton, claims, branches, length)[2] / length * scale
     # Small jogs lengthen a polyline, and would carry a smooth curve past the window's end.
